@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+PORT ?= 1797
+BIN := $(VENV)/bin
+# compat: a plain path entry, where the default would add an import hook to every start.
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
+	--use-pep517 --config-settings editable_mode=compat --editable
+
+.PHONY: run test lint soak bench clean
+
+run: $(VENV)/installed
+	@echo 'Once biod is ready, paste this in another terminal:'
+	@echo
+	@echo "  export PATH=\"$(abspath $(BIN)):\$$PATH\" BLOBIO_SERVICE=localhost:$(PORT)"
+	@echo "  echo 'hello, world' | blobio put -"
+	@echo '  blobio get sha256:853ff93762a06ddbf722c4ebe9ddd66d8f63ddaea97f521c3ecc20da7c976020'
+	@echo
+	@exec $(BIN)/biod --root . --port $(PORT) $(ARGS)
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+soak: $(VENV)/installed-dev
+	BLOBIO_KILLS=1000 $(BIN)/pytest --timeout 3600 -s tests/test_kills.py -k random_kills
+
+bench: $(VENV)/installed-dev
+	PYTHONPATH=tests $(BIN)/python -m bench $(ARGS)
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: setup.cfg | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/installed-dev: setup.cfg | $(BIN)/python
+	$(INSTALL) '.[dev]'
+	touch $@ $(VENV)/installed

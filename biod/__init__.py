@@ -1,0 +1,1 @@
+"""The blob server. Its interface is the `biod` command; every module here is private."""

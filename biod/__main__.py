@@ -1,0 +1,5 @@
+import sys
+
+from biod.main import main
+
+sys.exit(main())

@@ -1,0 +1,59 @@
+"""Reading etc/biod.toml into the words that the same flags would have."""
+
+from __future__ import annotations
+
+import difflib
+import tomllib
+from collections.abc import Collection
+
+from blobio.errors import UsageError, describe
+from blobio.text import numbered_lines
+
+MAX_FILE = 1 << 20
+
+
+def read_table(path: str, names: Collection[str]) -> dict[str, str | list[str]]:
+    """Return each key under its flag's name. A missing file is an empty one."""
+    words: dict[str, str | list[str]] = {}
+    for key, value in _load(path).items():
+        name = key.strip().lower().replace("_", "-")
+        if isinstance(value, dict):
+            raise UsageError(f"{path}: [{key}]: this file has no tables; put its keys at the top")
+        if name not in names:
+            hint = "".join(
+                f"; did you mean {n}?" for n in difflib.get_close_matches(name, names, 1)
+            )
+            raise UsageError(f"{path}: unknown key {key!r}{hint}")
+        if name in words:
+            raise UsageError(f"{path}: {name} is given twice")
+        words[name] = [str(item) for item in value] if isinstance(value, list) else str(value)
+    return words
+
+
+def _load(path: str) -> dict[str, object]:
+    lines, size = [], 0
+    try:
+        with open(path, "rb") as file:
+            for number, line in numbered_lines(file, path):
+                size += len(line) + 1
+                if size > MAX_FILE:
+                    raise UsageError(f"{path}: larger than {MAX_FILE} characters")
+                if any("\udc80" <= char <= "\udcff" for char in line.partition("#")[0]):
+                    raise UsageError(f"{path}, line {number}: not UTF-8; save the file as UTF-8")
+                lines.append(line)
+        return tomllib.loads("\n".join(lines) + "\n")
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    except OSError as error:
+        raise UsageError(describe(error)) from None
+    except RecursionError:
+        raise UsageError(f"{path}: nested too deeply; a value is at most one list") from None
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"{path}: {error}{_quoted_line(lines, str(error))}") from None
+
+
+def _quoted_line(lines: list[str], message: str) -> str:
+    """Name the key on the line that tomllib gives by number. Its value may be a secret."""
+    number = message.partition("(at line ")[2].partition(",")[0]
+    key, equals, _ = lines[int(number) - 1].partition("=") if number.isdigit() else ("", "", "")
+    return f': check {key.strip()[:40]}; text and sizes need "straight quotes"' if equals else ""

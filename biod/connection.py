@@ -1,0 +1,150 @@
+"""The server's end of a connection: time-outs, the least rate and the bandwidth cap."""
+
+from __future__ import annotations
+
+import _socket
+import os
+import select
+import time
+
+from biod.site import NO_PIPE, ConnectionLost, Site, is_ready
+from blobio.channel import Channel
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from blobio.blob import Blob
+
+_SLICE = 0.25  # the longest wait without a sign of life
+_LINGER = 2.0
+_SENDFILE_STEP = 16 << 20
+
+
+class Connection(Channel):
+    """Waiting spends patience, and each byte moved earns some back at the least rate.
+
+    So silence and a drip both run out, and a slow but honest client never does.
+    """
+
+    def __init__(self, site: Site, reader: int, writer: int, buffered: bytes) -> None:
+        super().__init__(reader, writer, buffered)
+        self.site = site
+        self.before_waiting: Callable[[], None] | None = None
+        self.deadline = 0.0  # when set, a hard limit on waiting
+        self._patience = site.config.net_timeout
+        self._credited = 0
+
+    def failure(self, cause: str) -> ConnectionLost:
+        return ConnectionLost(cause)
+
+    def wait(self, event: int) -> None:
+        if event == select.POLLIN and self.before_waiting:
+            self.before_waiting()
+        config = self.site.config
+        moved = self.received + self.sent
+        if moved > self._credited:
+            earned = (moved - self._credited) / (config.min_rate or 1e-9)
+            self._patience = min(config.net_timeout, self._patience + earned)
+            self._credited = moved
+        start = time.monotonic()
+        if self.deadline and start >= self.deadline:
+            raise ConnectionLost("timed out before the end of the request line")
+        if self._patience <= 0:
+            raise ConnectionLost("timed out: the client is silent, or slower than --min-rate")
+        self._poll(event, min(self._patience, _SLICE))
+        self._patience -= time.monotonic() - start
+
+    def _poll(self, event: int, seconds: float, also: int = NO_PIPE) -> bool:
+        site = self.site
+        fd = self.reader if event == select.POLLIN else self.writer
+        poller = select.poll()
+        poller.register(fd, event)
+        for pipe in (site.lifeline, also):
+            if pipe != NO_PIPE:
+                poller.register(pipe, select.POLLIN)
+        ready = dict(poller.poll(seconds * 1000))
+        site.beat()
+        if site.lifeline in ready:
+            raise ConnectionLost("the server is stopping")
+        return fd in ready and also not in ready
+
+    def await_request(self, is_first: bool) -> bool:
+        """Wait between requests. Return False if the connection should be closed instead."""
+        site = self.site
+        deadline = time.monotonic() + site.config.net_timeout
+        while not self._poll(select.POLLIN, _SLICE, NO_PIPE if is_first else site.retire):
+            if site.should_yield() or time.monotonic() >= deadline:
+                return False
+        self._patience = site.config.net_timeout
+        return is_first or not site.should_yield()
+
+    def can_sendfile(self, blob: Blob) -> bool:
+        return blob.data is None and blob.descriptor() is not None
+
+    def sendfile(self, blob: Blob, offset: int, length: int) -> None:
+        fd, end = blob.descriptor(), offset + length
+        assert fd is not None
+        while offset < end:
+            try:
+                count = os.sendfile(self.writer, fd, offset, min(end - offset, _SENDFILE_STEP))
+            except BlockingIOError:
+                self.wait(select.POLLOUT)
+                continue
+            except OSError as error:
+                raise ConnectionLost(f"sendfile: {error.strerror}") from None
+            if not count:
+                raise ConnectionLost("the blob's file shrank while it was sent")
+            offset += count
+            self.sent += count
+            self.site.beat()
+
+    def hang_up(self, last_words: bytes = b"") -> None:
+        """End early. Closing with input unread would reset the connection, and lose the reply."""
+        self.before_waiting = None
+        try:
+            self.write(last_words)
+            sock = _socket.socket(fileno=self.writer)
+            try:
+                sock.shutdown(_socket.SHUT_WR)
+            finally:
+                sock.detach()
+            deadline = time.monotonic() + _LINGER
+            while time.monotonic() < deadline and self._poll(select.POLLIN, _SLICE):
+                if not os.read(self.reader, 1 << 18):
+                    break
+        except (OSError, ConnectionLost):
+            pass
+
+
+class CappedConnection(Connection):
+    """Moves at most --max-rate bytes a second, if that is set."""
+
+    _due = 0.0
+
+    def can_sendfile(self, blob: Blob) -> bool:
+        return False
+
+    def _recv(self, limit: int) -> bytes:
+        data = super()._recv(self._allowance(limit))
+        self._spend(len(data))
+        return data
+
+    def _send(self, data: bytes | memoryview) -> int:
+        count = super()._send(memoryview(data)[: self._allowance(len(data))])
+        self._spend(count)
+        return count
+
+    def _allowance(self, wanted: int) -> int:
+        rate = self.site.config.max_rate
+        if not rate:
+            return wanted
+        if (delay := self._due - time.monotonic()) > 0:
+            if is_ready(self.site.lifeline, delay):
+                raise ConnectionLost("the server is stopping")
+            self.site.beat()
+        return min(wanted, rate // 10 + 1)
+
+    def _spend(self, count: int) -> None:
+        if rate := self.site.config.max_rate:
+            self._due = max(self._due, time.monotonic() - 0.01) + count / rate

@@ -1,0 +1,1 @@
+"""Each dialect turns a connection's bytes into calls on `Verbs`."""

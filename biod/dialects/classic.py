@@ -1,0 +1,117 @@
+"""The one-stage and two-stage dialects: one request on each connection."""
+
+from __future__ import annotations
+
+from biod.site import ConnectionLost
+from biod.verbs import FAILURES, Verbs
+from blobio.errors import UsageError
+from blobio.wire.classic import NO, OK, is_ok, parse_request
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from biod.connection import Connection
+    from blobio.brr import Request
+
+_ONE_WRITE = 8 << 10  # a reply up to this size always fits an empty socket buffer
+_LONGEST_ANSWER = 8
+
+
+class ClassicRequest:
+    """Each verb's method writes the record, and returns the bytes that end the conversation."""
+
+    __slots__ = ("_link", "_refusal", "_two_stage", "_verbs")
+
+    def __init__(self, verbs: Verbs, link: Connection, two_stage: bool) -> None:
+        self._verbs = verbs
+        self._link = link
+        self._two_stage = two_stage
+        self._refusal = NO  # empty wherever a `no` would pass for blob, or follow the last word
+
+    def run(self, line: bytes) -> None:
+        verbs, link = self._verbs, self._link
+        try:
+            verb, udig = parse_request(line)
+        except UsageError as error:
+            verbs.malformed(error)
+            link.hang_up(NO)
+            return
+        request = verbs.begin(verb, udig)
+        try:
+            ending = getattr(self, verb)(request)
+        except FAILURES as error:
+            verbs.fail(request, error)
+            verbs.save_records()
+            if verb in ("put", "give") or isinstance(error, ConnectionLost):
+                link.hang_up(self._refusal)
+                return
+            ending = self._refusal
+        verbs.save_records()
+        link.write(ending)
+
+    def get(self, request: Request) -> bytes:
+        with self._verbs.open(request) as blob:
+            if blob.data is not None and blob.size <= _ONE_WRITE:
+                request.size = blob.size
+                ending = OK + blob.data
+            else:
+                self._refusal = b""
+                self._link.write(OK)
+                ending = self._verbs.send(request, self._link, blob, 0, blob.size)
+        self._verbs.record(request)
+        return ending
+
+    def take(self, request: Request) -> bytes:
+        link = self._link
+        self._verbs.permit("take")
+        with self._verbs.site.root.claim(request.udig) as claim:
+            self._refusal, request.chat = b"", "ok,"
+            link.write(OK)
+            for chunk in claim.blob.chunks():
+                link.write(chunk)
+                request.size += len(chunk)
+            if not is_ok(link.read_line(_LONGEST_ANSWER)):
+                self._verbs.record(request, "no")
+                return b""
+            self._refusal, request.chat = NO, "ok,ok,"
+            claim.forget()
+        self._verbs.record(request)
+        return OK
+
+    def put(self, request: Request) -> bytes:
+        self._store(request)
+        self._verbs.record(request)
+        return OK
+
+    def give(self, request: Request) -> bytes:
+        self._store(request)
+        self._refusal = b""
+        request.chat += "ok,"
+        self._link.write(OK)
+        self._verbs.record(request, "ok" if is_ok(self._link.read_line(_LONGEST_ANSWER)) else "no")
+        return b""
+
+    def _store(self, request: Request) -> None:
+        verbs, link = self._verbs, self._link
+        with verbs.receive(request, request.udig) as intake:
+            if self._two_stage:
+                request.chat = "ok,"
+                link.write(OK)
+            # Only the digest marks the end, so test it whenever the client pauses.
+            while chunk := link.read_ready() or (not intake.is_complete() and link.read_some()):
+                verbs.feed(request, intake, chunk)
+                if request.size <= _ONE_WRITE and intake.is_complete():
+                    break
+            verbs.store.commit_one(intake)
+
+    def eat(self, request: Request) -> bytes:
+        self._verbs.eat(request)
+        self._verbs.record(request)
+        return OK
+
+    def wrap(self, request: Request) -> bytes:
+        return OK + f"{self._verbs.wrap(request)}\n".encode()
+
+    def roll(self, request: Request) -> bytes:
+        self._verbs.roll(request)
+        self._verbs.record(request)
+        return OK

@@ -1,0 +1,175 @@
+"""The master's part in serving: accepting connections and finding each a worker.
+
+With no pool it accepts them all. With one, it stands by: it minds the connections that have not
+spoken yet, and accepts only while the whole pool is tied up.
+"""
+
+from __future__ import annotations
+
+import _socket
+import errno
+import os
+import select
+
+from biod import dispatch, log, worker
+from biod.children import Children, Role
+from biod.handoff import handoff_pair
+from biod.lobby import Lobby, read_more
+from biod.scoreboard import CONNECTIONS, CROWDED
+from biod.site import is_ready
+from blobio.errors import Unavailable, describe
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from biod.listeners import Arrival, Listener
+    from biod.site import Site
+
+_OUT_OF_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
+_MOST_AT_ONCE = 4096
+
+
+class FrontDesk:
+    def __init__(self, site: Site, children: Children, poller: select.epoll) -> None:
+        self._site = site
+        self._children = children
+        self._poller = poller
+        self._listeners: dict[int, Listener] = {}
+        self._is_accepting = False
+        self._is_pool_stalled = False
+        self._last_look = (False, 0)
+        self._spare = os.open(os.devnull, os.O_RDONLY)
+        self._handoff, self._pool_end = handoff_pair()
+        self.lobby = Lobby(site, poller)
+        self.role = Role("worker", lambda _: None, 0)
+        poller.register(self._handoff.fd, select.EPOLLIN)
+
+    def open(self, listeners: list[Listener]) -> None:
+        """Begin a generation of workers. Those of the last finish their requests and leave."""
+        role = Role(
+            "worker",
+            lambda site: worker.run_pool_worker(site, listeners, self._pool_end),
+            self._site.config.prefork,
+            [self._pool_end.fd, *(listener.fd for listener in listeners)],
+        )
+        self._set_accepting(False)
+        self.role.stop()
+        self.role.retire.close()
+        self.role = role
+        self._listeners = {listener.fd: listener for listener in listeners}
+        self._is_pool_stalled = False
+        self.tick()
+
+    def close(self, drained: list[Listener]) -> None:
+        """Stop accepting, having first let in those who are already queued on these listeners."""
+        self._set_accepting(False)
+        self._listeners = {}
+        self.role.stop()
+        self.accept_queued(drained)
+
+    def accept_queued(self, listeners: list[Listener]) -> None:
+        for listener in listeners:
+            for _ in range(_MOST_AT_ONCE):
+                if not self._accept(listener):
+                    break
+
+    def handle(self, fd: int) -> None:
+        if fd in self._listeners:
+            self._accept(self._listeners[fd])
+        elif fd in self.lobby:
+            self.lobby.hear(fd)
+        elif fd == self._handoff.fd and (work := self._handoff.receive()):
+            self.lobby.admit(*work)
+
+    def dispatch(self) -> None:
+        ready = self.lobby.ready
+        while ready:
+            arrival, data = ready[0]
+            if self._room() > 0:
+                self._fork_for(arrival, data)
+            elif not (
+                self.role.wanted
+                and self._children.has_idle(self.role)
+                and self._handoff.send(arrival, data, _socket.MSG_DONTWAIT)
+            ):
+                break
+            os.close(arrival[0])
+            del ready[0]
+        self._set_accepting(not ready and (self._is_pool_stalled or not self.role.wanted))
+
+    def tick(self) -> None:
+        site = self._site
+        self.lobby.expire(site.config.request_timeout)
+        self._children.replenish(self.role, self._room())
+        if self.role.wanted:
+            self._watch_pool()
+        self.dispatch()
+        site.board.master[CROWDED] = bool(self.lobby.ready) or is_ready(self._pool_end.fd)
+
+    def _room(self) -> int:
+        return self._site.config.max_workers - self._children.workers
+
+    def _watch_pool(self) -> None:
+        """The pool is stalled if a client has queued from one tick to the next and none got in."""
+        if self._is_pool_stalled:
+            self._is_pool_stalled = not self._children.has_idle(self.role)
+            self._last_look = (False, 0)
+            return
+        is_queued = any(is_ready(fd) for fd in self._listeners)
+        look = is_queued, self._site.board.total(CONNECTIONS) if is_queued else 0
+        self._is_pool_stalled = is_queued and look == self._last_look
+        self._last_look = look
+
+    def _set_accepting(self, wanted: bool) -> None:
+        if wanted != self._is_accepting:
+            self._is_accepting = wanted
+            for fd in self._listeners:
+                if wanted:
+                    self._poller.register(fd, select.EPOLLIN)
+                else:
+                    self._poller.unregister(fd)
+
+    def _accept(self, listener: Listener) -> bool:
+        try:
+            arrival = listener.accept()
+        except OSError as error:
+            self._accept_without_descriptors(listener, error)
+            return False
+        if arrival:
+            self.lobby.admit(arrival)
+        return arrival is not None
+
+    def _accept_without_descriptors(self, listener: Listener, error: OSError) -> None:
+        """Free a descriptor so that the client gets an answer, and the listener stops waking us."""
+        cause = f"cannot accept: {describe(error)}"
+        if error.errno in _OUT_OF_DESCRIPTORS and self.lobby.drop_oldest(cause):
+            return
+        try:
+            os.close(self._spare)
+            if arrival := listener.accept():
+                is_ready(arrival[0], 0.01)
+                self._turn_away(arrival, read_more(arrival, b"")[0], cause)
+                os.close(arrival[0])
+        except OSError:
+            log.error(cause)
+            is_ready(self._site.lifeline, 0.1)  # nothing else to do but not to spin
+        try:
+            self._spare = os.open(os.devnull, os.O_RDONLY)
+        except OSError:
+            self._spare = -1
+
+    def _fork_for(self, arrival: Arrival, data: bytes) -> None:
+        try:
+            self._children.fork(
+                self.role, lambda site: worker.serve(site, arrival, data), arrival[0]
+            )
+        except OSError as error:
+            self._turn_away(arrival, data, f"cannot fork a worker: {describe(error)}")
+
+    def _turn_away(self, arrival: Arrival, data: bytes, cause: str) -> None:
+        fd, dialect, peer = arrival
+        answer = dispatch.turn_away(self._site, dialect, peer, data, Unavailable(cause))
+        try:
+            os.write(fd, answer)
+            os.read(fd, 1 << 20)  # unread input would turn the close into a reset
+        except OSError:
+            pass

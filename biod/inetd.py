@@ -1,0 +1,82 @@
+"""--inetd: one connection on stdin and stdout, with no master and no helpers."""
+
+from __future__ import annotations
+
+import os
+import time
+
+from biod import arborist, dispatch, log, startup
+from biod.access import identify
+from biod.scoreboard import Scoreboard
+from biod.site import Site
+from biod.title import set_title
+from blobio.errors import describe
+from blobio.text import one_line
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from biod.config import Config
+
+
+def silence_stderr() -> None:
+    """inetd makes stderr the client's socket, and ssh passes it on to the client."""
+    if not (os.isatty(2) or log.stderr_is_journal()):
+        null = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(null, 2)
+        os.close(null)
+
+
+def fail_to_start(cause: str) -> None:
+    """There is no log yet, so the cause goes to syslog. The client hears only no."""
+    import syslog
+
+    syslog.openlog("biod", syslog.LOG_PID, syslog.LOG_DAEMON)
+    syslog.syslog(syslog.LOG_ERR, one_line(cause))
+    try:
+        os.write(1, b"no\n")
+        os.set_blocking(0, False)
+        os.read(0, 1 << 16)
+    except OSError:
+        pass
+    finally:
+        os.set_blocking(0, True)
+
+
+def serve(config: Config) -> None:
+    silence_stderr()
+    log.role = "inetd"
+    set_title("inetd")
+    if config.user:
+        from biod.privileges import Identity
+
+        identity = Identity(config.user)
+        identity.borrow(config.root)
+        identity.assume()
+    root = startup.open_root(config)
+    try:
+        startup.open_log(config, root)
+        log.roll_if_large(root.disk)
+    except OSError as error:  # a root that cannot be written can still be read
+        log.warning(f"cannot open the log: {describe(error)}")
+    was_blocking = os.get_blocking(0), os.get_blocking(1)
+    try:
+        peer = identify(0)
+        for fd in (0, 1):
+            os.set_blocking(fd, False)
+        link = dispatch.connect(Site(config, root, Scoreboard(1)), 0, 1, b"")
+        link.deadline = time.monotonic() + config.request_timeout
+        dispatch.serve(link, config.dialect, peer)
+    except Exception as error:
+        log.crash(error)
+    finally:
+        for fd in (0, 1):  # a terminal or pipe is shared with whoever started us
+            os.set_blocking(fd, was_blocking[fd])
+    for fd in (0, 1):
+        os.close(fd)
+    startup.fill_standard_descriptors()
+    arborist.sweep(root)
+    try:
+        with root.log.hold() as held:
+            root.disk.sync_all([held.fd])
+    except OSError as error:
+        log.error(f"cannot sync the records: {describe(error)}")

@@ -1,0 +1,85 @@
+"""The `biod` command."""
+
+from __future__ import annotations
+
+import sys
+
+from biod import startup
+from biod.config import CommandLine, Config
+from blobio.errors import BlobioError, UsageError, describe
+from blobio.text import one_line
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+_USAGE, _FAILED, _INTERRUPTED = 2, 3, 130
+
+
+def main() -> int:
+    startup.fill_standard_descriptors()
+    command_line = CommandLine()
+    is_inetd = "--inetd" in command_line.arguments
+    try:
+        if is_inetd:
+            from biod import inetd
+
+            inetd.silence_stderr()
+        config = command_line.load()
+        if config.check_config:
+            print("the settings are valid")
+        elif config.inetd:
+            from biod import inetd
+
+            inetd.serve(config)
+        elif config.daemon:
+            _serve_detached(command_line, config)
+        else:
+            _serve(command_line, config, lambda: None)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except (BlobioError, OSError) as error:
+        if is_inetd:
+            inetd.fail_to_start(describe(error))
+        print(f"biod: {one_line(describe(error))}", file=sys.stderr)
+        return _USAGE if isinstance(error, UsageError) else _FAILED
+    return 0
+
+
+def _serve_detached(command_line: CommandLine, config: Config) -> None:
+    from biod.detach import detach
+
+    starter = detach()
+    try:
+        _serve(command_line, config, starter.tell)
+    except (BlobioError, OSError) as error:
+        starter.tell(describe(error))
+        raise
+
+
+def _serve(command_line: CommandLine, config: Config, on_ready: Callable[[], None]) -> None:
+    from biod.listeners import Listeners
+    from biod.master import Master
+    from blobio.pidfile import PidFile
+
+    listeners = Listeners(config.dialect)
+    startup.raise_descriptor_limit()
+    identity = None
+    if config.user:
+        from biod.privileges import Identity
+
+        identity = Identity(config.user)
+        identity.borrow(config.root)
+    root = startup.open_root(config)
+    with PidFile(root.path, root.disk):
+        try:
+            if identity:
+                identity.give_back()
+            startup.listen(listeners, config)
+            if identity:
+                listeners.give_to(identity.uid, identity.gid)
+                identity.assume()
+            startup.open_log(config, root)
+            Master(command_line, config, root, listeners).run(on_ready)
+        finally:
+            listeners.close()

@@ -1,0 +1,64 @@
+"""--user: binding as the superuser, and serving as another."""
+
+from __future__ import annotations
+
+import os
+import pwd
+
+from blobio.disk import Disk
+from blobio.errors import Denied, RootError, describe
+
+_LOADED_ON_USE = (
+    "biod.dialects.framed",
+    "biod.options",
+    "blake3",
+    "blobio.groupsync",
+    "ctypes",
+    "encodings.utf_16",
+    "heapq",
+    "locale",
+)
+
+
+class Identity:
+    def __init__(self, name: str) -> None:
+        self._entry = pwd.getpwnam(name)
+        self.uid, self.gid = self._entry.pw_uid, self._entry.pw_gid
+        self._is_change = self.uid != os.geteuid()
+        if self._is_change and os.geteuid() != 0:
+            raise Denied(f"only the superuser can become {name}; leave out --user")
+
+    def borrow(self, root: str) -> None:
+        """Act as the user for now, having given it the root if that is new or empty."""
+        if not self._is_change:
+            return
+        try:
+            Disk().make_folders(root)
+            if not os.listdir(root):
+                os.chown(root, self.uid, self.gid)
+        except OSError as error:
+            raise RootError(f"cannot use {root} as a root: {describe(error)}") from None
+        os.initgroups(self._entry.pw_name, self.gid)
+        os.setegid(self.gid)
+        os.seteuid(self.uid)
+        if not all(
+            os.access(file, os.R_OK, effective_ids=True) for file in (os.__file__, __file__)
+        ):
+            os.seteuid(0)  # Python or blobio is installed where the user cannot read
+            for module in _LOADED_ON_USE:
+                __import__(module)
+            os.seteuid(self.uid)
+        if not os.access(root, os.W_OK | os.X_OK, effective_ids=True):
+            name = self._entry.pw_name
+            raise RootError(f"{name} cannot write to {root}; try `chown -R {name}: {root}`")
+
+    def give_back(self) -> None:
+        if self._is_change:
+            os.seteuid(0)
+
+    def assume(self) -> None:
+        """Become the user for good."""
+        if self._is_change:
+            os.seteuid(0)
+            os.setresgid(self.gid, self.gid, self.gid)
+            os.setresuid(self.uid, self.uid, self.uid)

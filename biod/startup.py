@@ -1,0 +1,67 @@
+"""The steps between reading the settings and serving, most of which a reload repeats."""
+
+from __future__ import annotations
+
+import os
+import resource
+
+from biod import log
+from blobio.brr import Request
+from blobio.root import Root
+from blobio.udig import empty_udig
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from biod.config import Config
+    from biod.listeners import Listener, Listeners
+
+_WANTED_DESCRIPTORS = 8192
+
+
+def fill_standard_descriptors() -> None:
+    """If 0, 1 or 2 were closed, a blob's file could land there and have the log written into it."""
+    while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(fd)
+
+
+def raise_descriptor_limit() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _WANTED_DESCRIPTORS)), hard))
+
+
+def open_root(config: Config) -> Root:
+    return Root(config.root, sync=not config.no_sync)
+
+
+def open_log(config: Config, root: Root) -> None:
+    has_stderr = log.stderr_is_journal() or not (config.daemon or config.inetd)
+    if config.log_file or not has_stderr:
+        log.use_file(config.log_file or f"{root.path}/log/biod.log", root.disk)
+    else:
+        log.use_stderr()
+
+
+def listen(listeners: Listeners, config: Config) -> list[Listener]:
+    default = [] if listeners.inherited else [config.default_listen]
+    return listeners.listen_on(config.listen or default, config.socket_mode)
+
+
+def notices(config: Config, listeners: list[Listener]) -> list[str]:
+    found = list(config.notices)
+    if config.no_sync:
+        found.append("no-sync is set: a power cut may lose acknowledged blobs")
+    return found + [
+        f"{listener.address} is beyond loopback and no --rule is set: "
+        "anyone who can reach it can read, write and take blobs"
+        for listener in listeners
+        if listener.is_beyond_loopback() and not config.rule
+    ]
+
+
+def warm_up() -> None:
+    """Do once, before any fork, what every worker would otherwise do for its first request."""
+    import biod.dialects.framed  # noqa: F401
+
+    for algorithm in ("sha", "sha256"):
+        Request("get", empty_udig(algorithm)).record("", "ok", 0)

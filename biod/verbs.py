@@ -1,0 +1,170 @@
+"""What every dialect's requests come to: access rules, limits, the store, and one record."""
+
+from __future__ import annotations
+
+import os
+from bisect import bisect_left
+
+from biod import log
+from biod.access import Peer, is_allowed
+from biod.scoreboard import BUCKETS, BYTES, FIRST_BUCKET, NANOSECONDS, NO, OK, VERB
+from biod.site import ConnectionLost, Site
+from blobio.blob import CHUNK, SMALL, Blob
+from blobio.brr import Request
+from blobio.errors import BlobioError, Denied, NoSpace, NotFound, TooLarge, as_refusal, describe
+from blobio.udig import empty_udig
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from biod.connection import Connection
+    from blobio.store.intake import Intake
+
+FAILURES = (BlobioError, OSError, ConnectionLost)
+
+
+class Verbs:
+    """One client's requests. Call `save_records` before the reply that ends a request.
+
+    That order is why a request that has finished is always in the next wrap.
+    """
+
+    __slots__ = ("_records", "config", "peer", "site", "store")
+
+    def __init__(self, site: Site, peer: Peer) -> None:
+        self.site = site
+        self.config = site.config
+        self.store = site.store
+        self.peer = peer
+        self._records: list[str] = []
+
+    def begin(self, verb: str, name: str = "") -> Request:
+        """Until a request's udig is known, its algorithm's empty blob stands in for it."""
+        if ":" not in name:
+            name = empty_udig(name or self.config.wrap_algorithm)
+        return Request(verb, name)
+
+    def permit(self, verb: str) -> None:
+        if self.config.rule and not is_allowed(self.config.rule, verb, self.peer):
+            self.site.count("denied")
+            raise Denied(f"Permission denied: the server's rules forbid {verb} to this client")
+
+    def open(self, request: Request) -> Blob:
+        self.permit(request.verb)
+        return self.store.open(request.udig)
+
+    def eat(self, request: Request) -> None:
+        with self.open(request) as blob:
+            blob.verify()
+
+    def read(self, blob: Blob, offset: int, length: int) -> Iterator[bytes]:
+        """Yield a range that lies within the blob.
+
+        A large blob is verified only when all of it is read, and not with --trust-fs.
+        """
+        fd = blob.descriptor()
+        if blob.data is not None:
+            yield blob.data[offset : offset + length]
+        elif fd is None or self.must_verify(blob, length):
+            yield from blob.chunks() if length == blob.size else blob.range(offset, length)
+        else:
+            for start in range(offset, offset + length, CHUNK):
+                wanted = min(CHUNK, offset + length - start)
+                chunk = os.pread(fd, wanted, start)
+                if len(chunk) < wanted:
+                    raise ConnectionLost("the blob's file shrank while it was sent")
+                self.site.beat()
+                yield chunk
+
+    def send(self, request: Request, link: Connection, blob: Blob, offset: int, size: int) -> bytes:
+        """Send a range but for its last byte, and return that: it goes after the record."""
+        if size and not self.must_verify(blob, size) and link.can_sendfile(blob):
+            before = link.sent
+            try:
+                link.sendfile(blob, offset, size - 1)
+            finally:
+                request.size = link.sent - before
+            offset += size - 1
+        for chunk in self.read(blob, offset, size - request.size):
+            if request.size + len(chunk) == size:
+                link.write(memoryview(chunk)[:-1])
+                request.size = size
+                return chunk[-1:]
+            link.write(chunk)
+            request.size += len(chunk)
+        return b""
+
+    def must_verify(self, blob: Blob, length: int) -> bool:
+        return length == blob.size and not self.config.trust_fs
+
+    def receive(self, request: Request, name: str, size: int = 0) -> Intake:
+        """Begin an upload. A size that is known lets the limits refuse it at once."""
+        self.permit(request.verb)
+        self._check_limits(size, size)
+        return self.store.receive(name)
+
+    def feed(self, request: Request, intake: Intake, chunk: bytes) -> None:
+        request.size += len(chunk)
+        self._check_limits(request.size, len(chunk) if request.size > SMALL else request.size)
+        if request.size > SMALL:
+            self.site.beat()
+        intake.write(chunk)
+
+    def _check_limits(self, size: int, unwritten: int) -> None:
+        config = self.config
+        if size > config.max_blob_size:
+            raise TooLarge(f"File too large: the server's limit is {config.max_blob_size} bytes")
+        if config.min_free and self.site.root.free_bytes() - unwritten < config.min_free:
+            raise NoSpace("No space left on device: the server is down to its --min-free")
+
+    def wrap(self, request: Request) -> str:
+        """A wrap that succeeds writes its own record, at the head of the next log."""
+        self.permit("wrap")
+        self.save_records()
+        udig = self.site.root.wraps.wrap(self.config.wrap_algorithm, request, self.peer.netflow)
+        self._count(request, OK, request.elapsed_ns())
+        return udig
+
+    def roll(self, request: Request) -> None:
+        self.permit("roll")
+        self.site.root.wraps.roll(request.udig)
+
+    def record(self, request: Request, last_reply: str = "ok") -> None:
+        elapsed = request.elapsed_ns()
+        self._count(request, OK if last_reply == "ok" else NO, elapsed)
+        if request.verb not in self.config.brr_mask:
+            self._records.append(request.record(self.peer.netflow, last_reply, elapsed))
+
+    def _count(self, request: Request, outcome: int, elapsed: int) -> None:
+        row, base = self.site.row, VERB[request.verb]
+        row[base + outcome] += 1
+        row[base + BYTES] += request.size
+        row[base + NANOSECONDS] += elapsed
+        row[base + FIRST_BUCKET + bisect_left(BUCKETS, elapsed)] += 1
+
+    def fail(self, request: Request, error: BaseException) -> BlobioError:
+        """Record a request as refused, log why, and return what the client may be told."""
+        self.record(request, "no")
+        subject = request.verb if request.udig in str(error) else f"{request.verb} {request.udig}"
+        return self.explain(subject, error)
+
+    def explain(self, subject: str, error: BaseException) -> BlobioError:
+        if isinstance(error, ConnectionLost):
+            self.site.count("dropped")
+        if not isinstance(error, NotFound):
+            report = log.error if isinstance(error, OSError) else log.warning
+            report(f"{self.peer.netflow}: {subject}: {describe(error)}")
+        if isinstance(error, BlobioError | OSError):
+            return as_refusal(error)
+        return BlobioError(str(error))
+
+    def malformed(self, error: BaseException) -> None:
+        self.site.count("malformed")
+        log.warning(f"{self.peer.netflow}: malformed request: {error}")
+
+    def save_records(self) -> None:
+        if self._records:
+            records = "".join(self._records).encode()
+            self._records.clear()
+            self.site.save_records(records)

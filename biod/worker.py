@@ -1,0 +1,72 @@
+"""Workers: one that serves a single connection, and one of a pool that accepts for itself."""
+
+from __future__ import annotations
+
+import os
+import select
+
+from biod import dispatch, log
+from biod.lobby import read_more
+from biod.scoreboard import BEAT, CONNECTIONS
+from biod.signals import wake_on_term
+from biod.site import is_ready
+from blobio.errors import describe
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from biod.handoff import Handoff
+    from biod.listeners import Arrival, Listener
+    from biod.site import Site
+
+_BRIEF_WAIT = 0.005
+
+
+def serve(site: Site, arrival: Arrival, data: bytes) -> None:
+    fd, dialect, peer = arrival
+    site.beat()
+    try:
+        dispatch.serve(dispatch.connect(site, fd, fd, data), dialect, peer)
+    finally:
+        os.close(fd)
+
+
+def run_pool_worker(site: Site, listeners: list[Listener], handoff: Handoff) -> None:
+    by_fd = {listener.fd: listener for listener in listeners}
+    poller = select.epoll()
+    for fd in (*by_fd, handoff.fd):
+        poller.register(fd, select.EPOLLIN | select.EPOLLEXCLUSIVE)
+    for fd in (site.retire, wake_on_term()):
+        poller.register(fd, select.EPOLLIN)
+    row = site.row
+    while True:
+        row[BEAT] = 0
+        ((fd, _),) = poller.poll(-1, 1)
+        if fd in by_fd:
+            work = _accept(site, by_fd[fd], handoff)
+        elif fd == handoff.fd and not is_ready(site.lifeline):
+            work = handoff.receive()
+        else:
+            return
+        if work:
+            row[CONNECTIONS] += 1
+            serve(site, *work)
+
+
+def _accept(site: Site, listener: Listener, handoff: Handoff) -> tuple[Arrival, bytes] | None:
+    """Return a connection whose request has come. Leave any other to the master's lobby."""
+    try:
+        arrival = listener.accept()
+    except OSError as error:
+        log.error(f"cannot accept on {listener.address}: {describe(error)}")
+        raise SystemExit(1) from None  # the master answers until a new worker can
+    if arrival is None:
+        return None
+    data, is_over = read_more(arrival, b"")
+    if not is_over and not is_ready(listener.fd) and is_ready(arrival[0], _BRIEF_WAIT):
+        data, is_over = read_more(arrival, data)
+    if is_over:
+        return arrival, data
+    site.row[CONNECTIONS] += 1
+    handoff.send(arrival, data)
+    os.close(arrival[0])
+    return None

@@ -1,0 +1,5 @@
+import sys
+
+from blobio.cli.main import main
+
+sys.exit(main())

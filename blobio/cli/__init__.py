@@ -1,0 +1,1 @@
+"""The `blobio` command: a module for each group of commands, loaded on use."""

@@ -1,0 +1,94 @@
+"""Finds the command, runs it, and turns whatever it raises into one line and an exit status."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+import blobio
+from blobio.cli.report import FAILED, USAGE, report, say
+from blobio.errors import BlobioError, UsageError
+
+# command: (module, summary). The module has a function `run_COMMAND(arguments)`.
+COMMANDS = {
+    "put": ("upload", "store files, folders or stdin, and print their udigs"),
+    "get": ("download", "fetch a blob, or restore a listing into a folder"),
+    "give": ("upload", "store files, then delete them here"),
+    "take": ("download", "fetch a blob, then have the service forget it"),
+    "eat": ("verbs", "have the service verify a blob, or digest a local file"),
+    "empty": ("verbs", "test for the empty blob, or print its digest"),
+    "wrap": ("verbs", "freeze the request records into a blob"),
+    "roll": ("verbs", "leave a wrap set's logs out of later wraps"),
+    "list": ("verbs", "print the udig and size of every blob"),
+    "sync": ("sync", "copy the blobs that one service lacks from another"),
+    "status": ("status", "show a running server's processes and counters"),
+    "fsck": ("fsck", "verify every blob in a root"),
+}
+_FLAGS_WITHOUT_VALUE = ("--trace", "--json", "--help", "--version", "-h")
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+
+
+def overview() -> str:
+    commands = "".join(f"  {name:<10} {summary}\n" for name, (_, summary) in COMMANDS.items())
+    return (
+        "usage: blobio COMMAND [--service ADDRESS] [OPTIONS]\n\n"
+        f"Store and fetch immutable blobs by digest.\n\ncommands:\n{commands}\n"
+        "The service is --service, else $BLOBIO_SERVICE, else localhost:1797.\n"
+        "Exit status: 0 ok, 1 no, 2 bad usage, 3 any other failure.\n"
+        "`blobio COMMAND --help` says more.\n\n"
+        "example:\n  blobio put photos > listing\n  blobio get --into restored < listing"
+    )
+
+
+def _split(arguments: list[str]) -> tuple[str, list[str]]:
+    """Return the command, and its arguments with the options that came before it."""
+    at = 0
+    while at < len(arguments) and arguments[at].startswith("-"):
+        at += 1 if arguments[at] in _FLAGS_WITHOUT_VALUE or "=" in arguments[at] else 2
+    if at >= len(arguments):
+        return "", arguments
+    rest = arguments[at + 1 :]
+    cut = rest.index("--") if "--" in rest else len(rest)
+    return arguments[at], rest[:cut] + arguments[:at] + rest[cut:]
+
+
+def _run(arguments: list[str]) -> int:
+    command, rest = _split(arguments)
+    if command == "help" and rest:
+        command, rest = rest[0], [*rest[1:], "--help"]
+    if command in COMMANDS:
+        name = f"blobio.cli.{COMMANDS[command][0]}"
+        status: int = getattr(__import__(name, fromlist=["_"]), f"run_{command}")(rest)
+        return status
+    if command not in ("", "help"):
+        raise UsageError(f"unknown command {command!r}; `blobio --help` lists them")
+    if "--version" in rest:
+        print(f"blobio {blobio.__version__}")
+    elif command or "--help" in rest or "-h" in rest:
+        print(overview())
+    else:
+        print(overview(), file=sys.stderr)
+        return USAGE
+    return 0
+
+
+def main() -> int:
+    import warnings
+
+    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+    try:
+        try:
+            return _run(sys.argv[1:])
+        finally:
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except (BlobioError, OSError) as error:
+        try:
+            sys.stdout.flush()
+        except OSError:  # or the interpreter would try again at exit, and complain
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        return _PIPE_CLOSED if isinstance(error, BrokenPipeError) else report(error)
+    except MemoryError:
+        say("out of memory")
+        return FAILED

@@ -1,0 +1,160 @@
+"""The Python API."""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from blobio import udig as udigs
+from blobio.address import DEFAULT_PORT, TWO_STAGE, parse_address
+from blobio.blob import Blob, Closing
+from blobio.errors import BlobioError, Corrupt, NotFound, UsageError
+from blobio.output import save
+from blobio.source import check_unchanged, open_file, open_source
+from blobio.transport import open_transport
+from blobio.transport.link import Dialer
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterable, Iterator
+
+    from blobio.output import Writable
+    from blobio.source import Data, Path
+    from blobio.transport.base import Transport
+
+DEFAULT_TIMEOUT = 60.0
+
+
+def connect(
+    service: str | None = None,
+    *,
+    algorithm: str | None = None,
+    timeout: float | None = DEFAULT_TIMEOUT,
+) -> Client:
+    """Connect to `service`, else to $BLOBIO_SERVICE, else to localhost:1797.
+
+    `algorithm` names new blobs. `timeout` is the longest silence to bear, in seconds.
+    """
+    if timeout is not None and not timeout > 0:
+        raise UsageError("timeout must be above 0, or None")
+    dialer = new_dialer(service, timeout)
+    chosen = udigs.parse_algorithm(algorithm) if algorithm else default_algorithm(dialer)
+    return Client(open_transport(dialer), chosen)
+
+
+def new_dialer(
+    service: str | None, timeout: float | None, trace: Callable[[str], None] | None = None
+) -> Dialer:
+    if service is None:
+        service = os.environ.get("BLOBIO_SERVICE") or f"localhost:{DEFAULT_PORT}"
+    return Dialer(parse_address(service), timeout, trace)
+
+
+def default_algorithm(dialer: Dialer) -> str:
+    return "sha" if dialer.address.dialect == TWO_STAGE else udigs.DEFAULT_ALGORITHM
+
+
+def give_file(
+    transport: Transport, path: Path, name: str, announce: Callable[[str], None] = lambda _: None
+) -> str:
+    """Store a file, and delete it once the service surely has what the file still holds."""
+    before = os.lstat(path)
+    if not stat.S_ISREG(before.st_mode):
+        raise UsageError(f"{os.fspath(path)}: only a regular file can be given; put it instead")
+
+    def forget() -> None:
+        check_unchanged(path, before, os.lstat(path))
+        announce(blob.udig)
+        os.unlink(path)
+
+    with open_file(path, name) as blob:
+        return transport.give(blob, forget)
+
+
+class Client(Closing):
+    """A service's blobs. Get one from `connect`. Threads may share it."""
+
+    def __init__(self, transport: Transport, algorithm: str) -> None:
+        self._transport = transport
+        self._algorithm = algorithm
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def put(self, data: Data, *, algorithm: str | None = None) -> str:
+        """Store bytes, the file at a pathlib.Path, or a binary stream. Return the udig."""
+        with open_source(data, self._choose(algorithm)) as blob:
+            return self._transport.put(blob)
+
+    def put_many(self, items: Iterable[Data], *, algorithm: str | None = None) -> list[str]:
+        """Store each item, pipelined. Return the udigs in order, or raise the first failure."""
+        name = self._choose(algorithm)
+
+        def blobs() -> Iterator[Blob]:
+            for item in items:
+                with open_source(item, name) as blob:
+                    yield blob
+
+        stored = []
+        for result in self._transport.put_many(blobs()):
+            if isinstance(result, BlobioError):
+                raise result
+            stored.append(result)
+        return stored
+
+    def get(self, udig: str) -> bytes:
+        with self._transport.open(udigs.parse(udig)) as blob:
+            return blob.read()
+
+    def get_many(self, names: Iterable[str]) -> Iterator[bytes]:
+        """Yield each udig's bytes in order, pipelined. A failure is raised in its turn."""
+        for result in self._transport.open_many(map(udigs.parse, names)):
+            if isinstance(result, BlobioError):
+                raise result
+            yield result.read()
+
+    def get_into(self, udig: str, target: Path | Writable) -> None:
+        """Write a blob of any size to a path, whole or not at all, or to a binary stream."""
+        with self._transport.open(udigs.parse(udig)) as blob:
+            save(blob.chunks(), target)
+
+    def get_range(self, udig: str, offset: int, length: int) -> bytes:
+        """Return up to `length` bytes from `offset`. A digest cannot vouch for a part."""
+        if not (0 <= offset < 1 << 63 and 0 <= length < 1 << 63):
+            raise UsageError("offset and length must be from 0 to 2**63 - 1")
+        return b"".join(self._transport.read_range(udigs.parse(udig), offset, length))
+
+    def take(self, udig: str, target: Path | Writable) -> None:
+        """Like `get_into`; once the copy is synced, the service forgets the blob."""
+        self._transport.take(udigs.parse(udig), lambda blob: save(blob.chunks(), target))
+
+    def give(self, path: Path, *, algorithm: str | None = None) -> str:
+        """Store a file and then delete it. Return the udig."""
+        return give_file(self._transport, path, self._choose(algorithm))
+
+    def eat(self, udig: str) -> bool:
+        """Have the service verify its copy. Return False if that is missing or damaged."""
+        try:
+            self._transport.eat(udigs.parse(udig))
+        except (NotFound, Corrupt):
+            return False
+        return True
+
+    def sizes(self, names: Iterable[str]) -> list[int | None]:
+        """Return each blob's size, or None if the service lacks it. Nothing is verified."""
+        return self._transport.sizes([udigs.parse(name) for name in names])
+
+    def listing(self) -> Iterator[tuple[str, int]]:
+        """Yield every blob's udig and size, in the order of the udigs."""
+        return self._transport.listing()
+
+    def wrap(self) -> str:
+        """Freeze the live records into a blob. Return the udig of the set of unrolled logs."""
+        return self._transport.wrap()
+
+    def roll(self, udig: str) -> None:
+        """Leave a wrap set's logs out of later wraps. Their blobs stay."""
+        self._transport.roll(udigs.parse(udig))
+
+    def _choose(self, algorithm: str | None) -> str:
+        return udigs.parse_algorithm(algorithm) if algorithm else self._algorithm

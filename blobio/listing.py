@@ -1,0 +1,56 @@
+r"""The listing that `blobio put` prints and `blobio get --into` reads: `UDIG  PATH` a line.
+
+A path is written so that any file name survives an editor: a backslash is doubled, and a control
+character, a byte that is not UTF-8 or a space at either end becomes `\xNN`.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+
+from blobio import udig as udigs
+from blobio.errors import UsageError
+from blobio.text import numbered_lines, one_line
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    import io
+    from collections.abc import Iterator
+
+_ESCAPE = re.compile(rb"\\(\\|x[0-9a-fA-F]{2}|)")
+
+
+def format_entry(udig: str, path: str) -> bytes:
+    name = os.fsencode(path).decode("utf-8", "surrogateescape")
+    name = one_line(name.replace("\\", "\\\\"))
+    if name.startswith(" "):
+        name = "\\x20" + name[1:]
+    if name.endswith(" "):
+        name = name[:-1] + "\\x20"
+    return f"{udig}  {name}\n".encode()
+
+
+def parse_entry(line: str) -> tuple[str, str]:
+    """Return the udig and the path, which is empty if the line has none."""
+    udig, *rest = line.split(None, 1)
+    name = rest[0].rstrip() if rest else ""
+    if any("\udc80" <= char <= "\udcff" for char in name):
+        raise UsageError("the path is not UTF-8; save the listing as UTF-8")
+    return udigs.parse(udig), os.fsdecode(_ESCAPE.sub(_unescape, name.encode()))
+
+
+def _unescape(match: re.Match[bytes]) -> bytes:
+    if not match[1]:
+        raise UsageError(r"a backslash in a path must be written \\; folders are separated by /")
+    return b"\\" if match[1] == b"\\" else bytes([int(match[1][1:], 16)])
+
+
+def read_listing(stream: io.BufferedReader, name: str) -> Iterator[tuple[str, str] | UsageError]:
+    """Yield each line's udig and path, or the error that names the line."""
+    for number, line in numbered_lines(stream, name):
+        if line.strip() and not line.lstrip().startswith("#"):
+            try:
+                yield parse_entry(line)
+            except UsageError as error:
+                yield UsageError(f"{name}, line {number}: {error}")

@@ -1,0 +1,79 @@
+"""The one way by which bytes enter a store."""
+
+from __future__ import annotations
+
+import os
+
+from blobio.blob import SMALL, Closing
+from blobio.disk import write_all, write_growing
+from blobio.errors import WrongDigest
+from blobio.hashing import StreamHasher
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from blobio.store.base import Failure
+    from blobio.store.scratch import Scratch
+
+
+class Intake(Closing):
+    """Hashes a new blob and holds it: in memory while it is small, then in a scratch file."""
+
+    def __init__(self, scratch: Scratch, name: str) -> None:
+        algorithm, colon, _ = name.partition(":")
+        self.udig = name if colon else ""
+        self.size = 0
+        self.failure: Failure | None = None
+        self.is_new = False
+        self.path = ""
+        self.fd = -1
+        self._scratch = scratch
+        self._hasher = StreamHasher(algorithm)
+        self._held = bytearray()
+
+    def write(self, chunk: bytes) -> None:
+        self._hasher.update(chunk)
+        self.size += len(chunk)
+        if self.fd < 0 and self.size <= SMALL:
+            self._held += chunk
+            return
+        self.spill()
+        if self._scratch.disk.sync:
+            write_growing(self.fd, chunk, self.size)
+        else:
+            write_all(self.fd, chunk)
+
+    def is_complete(self) -> bool:
+        """Do the bytes so far match the udig? In the old dialects nothing else marks the end."""
+        return self._hasher.udig() == self.udig
+
+    def seal(self) -> None:
+        """Check the digest, or learn it. No store places an intake that has not passed here."""
+        actual = self._hasher.udig()
+        if self.udig and self.udig != actual:
+            raise WrongDigest(f"{self.udig}: the {self.size} bytes sent are {actual}")
+        self.udig = actual
+
+    def spill(self) -> None:
+        """Make sure that the bytes are in the file at `path`."""
+        if self.fd < 0:
+            self.path, self.fd = self._scratch.new_file()
+            write_all(self.fd, bytes(self._held))
+            self._held = bytearray()
+
+    def move_to(self, path: str) -> None:
+        os.rename(self.path, path)
+        self.path = ""
+        self.is_new = True
+        self.close()
+
+    def close(self) -> None:
+        self._hasher.close()
+        if self.path:
+            try:
+                os.unlink(self.path)
+            except OSError:  # a sweep will have it
+                pass
+            self.path = ""
+        if self.fd >= 0:
+            os.close(self.fd)
+            self.fd = -1

@@ -1,0 +1,47 @@
+"""data/tmp: files that live only as long as some process holds their lock."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+
+from blobio.disk import Descriptor, Disk, names_in, remove, try_lock
+
+
+class Scratch:
+    def __init__(self, folder: str, disk: Disk) -> None:
+        self.folder = folder
+        self.disk = disk
+
+    def new_file(self) -> tuple[str, int]:
+        """Return the path and descriptor of a file that is read-only from birth."""
+        path = f"{self.folder}/put-{os.urandom(8).hex()}"
+        return path, self.hold(path, os.O_RDWR | os.O_EXCL, fcntl.LOCK_EX)
+
+    def hold(self, path: str, flags: int, lock: int) -> int:
+        while True:
+            try:
+                fd = self.disk.create(path, flags, 0o444)
+            except FileNotFoundError:
+                self.disk.make_folders(self.folder)
+                fd = self.disk.create(path, flags, 0o444)
+            try:
+                fcntl.flock(fd, lock)
+                if os.fstat(fd).st_nlink:  # else a sweep came between the open and the lock
+                    return fd
+            except BaseException:
+                os.close(fd)
+                raise
+            os.close(fd)
+
+    def sweep(self) -> int:
+        """Remove what dead processes left. Return how many files that was."""
+        return sum(self.remove_if_free(f"{self.folder}/{name}") for name in names_in(self.folder))
+
+    def remove_if_free(self, path: str) -> bool:
+        try:
+            file = Descriptor(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
+        except FileNotFoundError:
+            return False
+        with file:
+            return try_lock(file.fd) and os.fstat(file.fd).st_nlink > 0 and remove(path)

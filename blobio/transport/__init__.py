@@ -1,0 +1,28 @@
+"""How a client reaches a service: one module for each dialect, loaded on use."""
+
+from __future__ import annotations
+
+from blobio.address import LOCAL
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from blobio.transport.base import Transport
+    from blobio.transport.link import Dialer
+
+
+def open_transport(dialer: Dialer) -> Transport:
+    if dialer.address.dialect == LOCAL:
+        from blobio.transport.local import LocalTransport
+
+        return LocalTransport(dialer.address.path)
+
+    from blobio.transport.framed import FramedTransport
+    from blobio.transport.session import greet
+
+    link = greet(dialer)
+    if link is not None:
+        return FramedTransport(dialer, link)
+
+    from blobio.transport.classic import ClassicTransport
+
+    return ClassicTransport(dialer)

@@ -1,0 +1,88 @@
+"""What every transport offers. Udigs given to one have been checked."""
+
+from __future__ import annotations
+
+from blobio.blob import Blob, Closing, all_pages
+from blobio.errors import BlobioError, Refused, Unsupported
+from blobio.source import identify
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterable, Iterator, Sequence
+
+
+class Transport(Closing):
+    """The bulk calls give each blob's refusal as its result, and raise any other failure."""
+
+    def open(self, udig: str) -> Blob:
+        raise NotImplementedError
+
+    def put(self, blob: Blob) -> str:
+        raise NotImplementedError
+
+    def take(self, udig: str, save: Callable[[Blob], None]) -> None:
+        """Let the service forget the blob once `save` has returned."""
+        raise NotImplementedError
+
+    def give(self, blob: Blob, forget: Callable[[], None]) -> str:
+        """Call `forget` once the service surely has the blob."""
+        raise NotImplementedError
+
+    def eat(self, udig: str) -> None:
+        raise NotImplementedError
+
+    def wrap(self) -> str:
+        raise self.lacks("wrap")
+
+    def roll(self, udig: str) -> None:
+        raise self.lacks("roll")
+
+    def sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        raise self.lacks("tell sizes")
+
+    def list_page(self, after: str) -> Sequence[tuple[str, int]]:
+        raise self.lacks("list its blobs")
+
+    def listing(self) -> Iterator[tuple[str, int]]:
+        return all_pages(self.list_page)
+
+    def keep_many(self, udigs: Sequence[str]) -> list[bool]:
+        """For each udig: does the service hold it, intact and durable, so that no put is needed?"""
+        return [False] * len(udigs)
+
+    def read_range(self, udig: str, offset: int, length: int) -> Iterator[bytes]:
+        with self.open(udig) as blob:
+            yield from blob.range(offset, length)
+
+    def open_many(self, udigs: Iterable[str]) -> Iterator[Blob | BlobioError]:
+        """Each blob is open until the next is asked for."""
+        for udig in udigs:
+            try:
+                blob = self.open(udig)
+            except Refused as refusal:
+                yield refusal
+            else:
+                with blob:
+                    yield blob
+
+    def put_many(self, blobs: Iterable[Blob]) -> Iterator[str | BlobioError]:
+        for blob in blobs:
+            yield self._try_put(blob)
+
+    def put_missing(self, blobs: Sequence[Blob]) -> list[str | BlobioError]:
+        """Like `put_many`, but send only what the service lacks, and each blob once."""
+        distinct = {identify(blob): blob for blob in blobs}
+        results: dict[str, str | BlobioError] = {udig: udig for udig in distinct}
+        kept = self.keep_many(list(distinct))
+        missing = [udig for udig, is_kept in zip(distinct, kept, strict=True) if not is_kept]
+        results.update(zip(missing, self.put_many(distinct[u] for u in missing), strict=True))
+        return [results[blob.udig] for blob in blobs]
+
+    def _try_put(self, blob: Blob) -> str | BlobioError:
+        try:
+            return self.put(blob)
+        except Refused as refusal:
+            return refusal
+
+    def lacks(self, ability: str) -> Unsupported:
+        return Unsupported(f"this kind of service cannot {ability}; use biod's own address")

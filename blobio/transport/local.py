@@ -1,0 +1,175 @@
+"""`fs:DIR`: a root on this machine, with no server. It writes the records that one would."""
+
+from __future__ import annotations
+
+import os
+
+from blobio.blob import PAGE, Blob, StreamedBlob
+from blobio.brr import Request
+from blobio.errors import BlobioError, RootError, describe
+from blobio.root import Root
+from blobio.source import name_of
+from blobio.transport.base import Transport
+from blobio.udig import WRAP_ALGORITHM, empty_udig
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+
+    from blobio.store.intake import Intake
+
+_BATCH, _BATCH_BYTES = 256, 8 << 20
+
+
+class _Recorded:
+    """Writes a request's record at the end of a `with`: ok, unless it ends in an exception."""
+
+    def __init__(self, transport: LocalTransport, verb: str, udig: str) -> None:
+        self._transport = transport
+        self._request = Request(verb, udig)
+
+    def __enter__(self) -> Request:
+        return self._request
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        self._transport.record([(self._request, kind is None)])
+
+
+class LocalTransport(Transport):
+    def __init__(self, path: str) -> None:
+        if not os.path.isdir(os.path.dirname(os.path.abspath(path))):
+            raise RootError(f"cannot use {path} as a root: its parent folder does not exist")
+        self.root = Root(path)
+        self._store = self.root.store
+
+    @property
+    def _netflow(self) -> str:
+        return f"fs~pid={os.getpid()};uid={os.geteuid()}"
+
+    def record(self, outcomes: Iterable[tuple[Request, bool]]) -> None:
+        lines = "".join(
+            request.record(self._netflow, "ok" if is_ok else "no", request.elapsed_ns())
+            for request, is_ok in outcomes
+        )
+        try:
+            self.root.log.append(lines.encode())
+        except OSError as error:  # a read-only root must stay readable
+            import warnings
+
+            warnings.warn(f"records are not being saved: {describe(error)}", stacklevel=1)
+
+    def open(self, udig: str) -> Blob:
+        request = Request("get", udig)
+        try:
+            stored = self._store.open(udig)
+        except BaseException:
+            self.record([(request, False)])
+            raise
+
+        def counted() -> Generator[bytes]:
+            for chunk in stored.chunks():
+                request.size += len(chunk)
+                yield chunk
+
+        def release() -> None:
+            stored.close()
+            self.record([(request, request.size == stored.size)])
+
+        if stored.data is None:
+            return StreamedBlob(udig, stored.size, counted(), release)
+        request.size = stored.size
+        release()
+        return Blob(udig, stored.size, stored.data)
+
+    def put(self, blob: Blob) -> str:
+        with _Recorded(self, "put", _provisional_udig(blob)) as request:
+            return self._store_one(request, blob)
+
+    def give(self, blob: Blob, forget: Callable[[], None]) -> str:
+        with _Recorded(self, "give", _provisional_udig(blob)) as request:
+            udig = self._store_one(request, blob)
+            request.chat = "ok,"
+            forget()
+        return udig
+
+    def _store_one(self, request: Request, blob: Blob) -> str:
+        with self._store.receive(name_of(blob)) as intake:
+            for chunk in blob.chunks():
+                intake.write(chunk)
+                request.size = intake.size
+            request.udig = self._store.commit_one(intake)
+        return request.udig
+
+    def put_many(self, blobs: Iterable[Blob]) -> Iterator[str | BlobioError]:
+        batch: list[tuple[Request, Intake]] = []
+        size = 0
+        for blob in blobs:
+            if blob.data is not None:
+                batch.append((Request("put", blob.udig), self._store.receive(blob.udig)))
+                batch[-1][1].write(blob.data)
+                size += blob.size
+            if blob.data is None or len(batch) == _BATCH or size >= _BATCH_BYTES:
+                yield from self._commit(batch)
+                batch, size = [], 0
+            if blob.data is None:
+                yield self._try_put(blob)
+        yield from self._commit(batch)
+
+    def _commit(self, batch: list[tuple[Request, Intake]]) -> list[str | BlobioError]:
+        try:
+            self._store.commit([intake for _, intake in batch])
+        finally:
+            for request, intake in batch:
+                request.size = intake.size
+                intake.close()
+        self.record((request, not intake.failure) for request, intake in batch)
+        results: list[str | BlobioError] = []
+        for _, intake in batch:
+            if isinstance(intake.failure, OSError):
+                raise intake.failure
+            results.append(intake.failure or intake.udig)
+        return results
+
+    def keep_many(self, udigs: Sequence[str]) -> list[bool]:
+        sizes = zip(udigs, self._store.sizes(udigs), strict=True)
+        requests = [Request("eat", udig) for udig, size in sizes if size is not None]
+        failures = self._store.keep([request.udig for request in requests])
+        outcomes = [(request, not bad) for request, bad in zip(requests, failures, strict=True)]
+        self.record(outcomes)
+        kept = {request.udig for request, is_ok in outcomes if is_ok}
+        return [udig in kept for udig in udigs]
+
+    def take(self, udig: str, save: Callable[[Blob], None]) -> None:
+        with _Recorded(self, "take", udig) as request, self.root.claim(udig) as claim:
+            request.chat = "ok,"
+            save(claim.blob)
+            request.chat, request.size = "ok,ok,", claim.blob.size
+            claim.forget()
+
+    def eat(self, udig: str) -> None:
+        with _Recorded(self, "eat", udig), self._store.open(udig) as blob:
+            blob.verify()
+
+    def wrap(self) -> str:
+        request = Request("wrap", empty_udig(WRAP_ALGORITHM))
+        try:
+            return self.root.wraps.wrap(WRAP_ALGORITHM, request, self._netflow)
+        except (BlobioError, OSError):
+            self.record([(request, False)])
+            raise
+
+    def roll(self, udig: str) -> None:
+        with _Recorded(self, "roll", udig):
+            self.root.wraps.roll(udig)
+
+    def sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        return self._store.sizes(udigs)
+
+    def list_page(self, after: str) -> Sequence[tuple[str, int]]:
+        return self._store.list(after, PAGE)
+
+
+def _provisional_udig(blob: Blob) -> str:
+    """A record needs a udig, even for a put that fails before its digest is known."""
+    name = name_of(blob)
+    return name if ":" in name else empty_udig(name)

@@ -1,0 +1,263 @@
+"""A client's framed connections: greeting, pipelining, and reading replies."""
+
+from __future__ import annotations
+
+import os
+
+from blobio.blob import SMALL, UNKNOWN_SIZE, Blob, Closing
+from blobio.errors import ProtocolError, Refused, Unavailable
+from blobio.wire import framed
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Generator, Iterable, Iterator
+
+    from blobio.transport.link import Dialer, Link
+
+    Message = tuple[str, bytes]  # a tag for the caller, and a whole request
+
+_WINDOW = 512  # requests sent ahead of their replies
+_WINDOW_BYTES = 4 << 20
+_MOST_GOODBYES = 5
+
+
+def greet(dialer: Dialer) -> Link | None:
+    """Open a framed connection, or return None if the server does not speak it."""
+    link = dialer.dial()
+    try:
+        link.note(">", framed.HELLO)
+        try:
+            link.write(framed.HELLO)
+            line = link.read_line(framed.MAX_HEAD)
+        except Unavailable:
+            if link.timed_out:
+                raise
+            line = b""
+        link.note("<", line)
+        if line.startswith(b"no "):
+            raise framed.parse_refusal(line)
+    except BaseException:
+        link.close()
+        raise
+    if line == framed.WELCOME:
+        return link
+    link.close()
+    return None
+
+
+class Goodbye(Unavailable):
+    """The server closed the connection without acting on the request, so it can be sent again."""
+
+
+class Reply:
+    """A reply whose first head has been read. Raises the refusal if that head is one."""
+
+    __slots__ = ("_size", "_word", "arguments", "is_read", "link")
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+        self.is_read = False
+        self._read_head()
+
+    @property
+    def is_whole(self) -> bool:
+        """Is the body small, and all in one message?"""
+        return self._word == "ok" and self._size <= SMALL
+
+    @property
+    def size(self) -> int:
+        if self._word == "ok":
+            return self._size
+        return framed.parse_number(self.arguments[0]) if self.arguments else UNKNOWN_SIZE
+
+    def _read_head(self) -> None:
+        link = self.link
+        while (line := link.read_line(framed.MAX_HEAD)) == framed.STILL_WORKING:
+            pass
+        link.note("<", line)
+        if line[:3] == b"no ":
+            self.is_read = True
+            raise framed.parse_refusal(line)
+        if line == framed.BYE:
+            raise Goodbye(str(link.failure("the server is closing its connections")))
+        if not line:
+            raise link.failure("the connection closed with no answer")
+        self._word, self._size, self.arguments = framed.parse_head(line)
+        if self._word not in ("ok", "part") or self._size < 0:
+            raise ProtocolError(f"expected ok, part or no, not {line[:60]!r}")
+
+    def chunks(self) -> Generator[bytes]:
+        while True:
+            yield from self.link.read_chunks(self._size)
+            if self._word == "ok":
+                self.is_read = True
+                return
+            self._read_head()
+
+    def read(self, limit: int = framed.MAX_BODY) -> bytes:
+        if self._word == "ok" and self._size <= limit:
+            body = self.link.read_exactly(self._size)
+            self.is_read = True
+            return body
+        whole = bytearray()
+        for chunk in self.chunks():
+            whole += chunk
+            if len(whole) > limit:
+                raise ProtocolError(f"the server's reply is longer than {limit} bytes")
+        return bytes(whole)
+
+
+class Sessions(Closing):
+    """A pool of framed connections. Each call borrows its own, so calls may overlap."""
+
+    def __init__(self, dialer: Dialer, first: Link | None = None) -> None:
+        self.dialer = dialer
+        self._idle = [first] if first else []
+        self._pid = os.getpid()
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().close()
+
+    def borrow(self) -> Link:
+        if self._pid != os.getpid():  # forked: those connections are the parent's
+            self._pid = os.getpid()
+            self.close()
+        while True:
+            try:
+                link = self._idle.pop()
+            except IndexError:
+                break
+            try:
+                if not link.has_input():  # else the server has said goodbye, or is gone
+                    return link
+            except Unavailable:
+                pass
+            link.close()
+        fresh = greet(self.dialer)
+        if fresh is None:
+            raise Unavailable(f"{self.dialer.address} does not answer in the framed protocol")
+        return fresh
+
+    def release(self, reply: Reply) -> None:
+        if reply.is_read and reply.link.reader >= 0:
+            self._idle.append(reply.link)
+        else:
+            reply.link.close()
+
+    def ask(self, verb: str, arguments: str = "", body: Blob | None = None) -> Reply:
+        """Send one request. The caller reads the reply and then releases it."""
+        head = framed.format_head(verb, body.size if body else 0, arguments)
+        is_repeatable = body is None or body.data is not None
+        if not is_repeatable and self._idle and self._idle[-1].received > len(framed.WELCOME):
+            self.close()  # a new connection is never sent away before its first request
+        goodbyes = 0
+        while True:
+            link = self.borrow()
+            is_sent = False
+            try:
+                is_sent = _send(link, head, body)
+                return Reply(link)
+            except BaseException as error:
+                if is_sent and isinstance(error, Refused):
+                    self._idle.append(link)
+                    raise
+                link.close()
+                goodbyes += 1
+                if not (isinstance(error, Goodbye) and is_repeatable and goodbyes < _MOST_GOODBYES):
+                    raise
+
+    def call(self, verb: str, arguments: str = "", body: bytes = b"") -> bytes:
+        """Send one small request and return the body of its reply."""
+        reply = self.ask(verb, arguments, Blob("", len(body), body))
+        try:
+            return reply.read()
+        finally:
+            self.release(reply)
+
+    def pipeline(self, messages: Iterable[Message]) -> Iterator[tuple[str, Reply | Refused]]:
+        """Send requests ahead of their replies, and yield each tag with its reply, in order."""
+        from collections import deque
+
+        window: deque[Message] = deque()
+        window_bytes = goodbyes = 0
+        unsent = iter(messages)
+        link: Link | None = None
+        try:
+            while True:
+                batch = [] if link else [request for _, request in window]
+                if len(window) <= _WINDOW // 2 and window_bytes <= _WINDOW_BYTES // 2:
+                    for message in unsent:
+                        window.append(message)
+                        batch.append(message[1])
+                        window_bytes += len(message[1])
+                        if len(window) == _WINDOW or window_bytes >= _WINDOW_BYTES:
+                            break
+                if not window:
+                    break
+                link = link or self.borrow()
+                if batch:
+                    _send_batch(link, batch)
+                reply: Reply | Refused
+                try:
+                    reply = Reply(link)
+                except Refused as refusal:
+                    reply = refusal
+                except Goodbye:
+                    goodbyes += 1
+                    if goodbyes == _MOST_GOODBYES:
+                        raise
+                    link.close()
+                    link = None
+                    continue
+                goodbyes = 0
+                tag, request = window.popleft()
+                window_bytes -= len(request)
+                yield tag, reply
+                if isinstance(reply, Reply) and not reply.is_read:  # left unread: start afresh
+                    link.close()
+                    link = None
+            if link:
+                self._idle.append(link)
+                link = None
+        finally:
+            if link:
+                link.close()
+
+
+def _send_batch(link: Link, requests: list[bytes]) -> None:
+    if link.is_traced:
+        for request in requests:
+            link.note(">", request.partition(b"\n")[0])
+    try:
+        link.write(b"".join(requests))
+    except Unavailable:  # the replies that did arrive say why
+        if link.timed_out:
+            raise
+
+
+def _send(link: Link, head: bytes, body: Blob | None) -> bool:
+    """Return False if the server answered, or left, before it had the whole request."""
+    if body is None or (body.data is not None and body.size <= SMALL):
+        _send_batch(link, [head + (body.read() if body else b"")])
+        return True
+    link.note(">", head)
+    in_pieces = body.size == UNKNOWN_SIZE
+    for data in _with_framing(head, body.chunks(), in_pieces):
+        try:
+            if link.has_input():
+                return False
+            link.write(data)
+        except Unavailable:
+            if link.timed_out:
+                raise
+            return False
+    return True
+
+
+def _with_framing(head: bytes, chunks: Iterator[bytes], in_pieces: bool) -> Iterator[bytes]:
+    yield head
+    for chunk in chunks:
+        yield framed.format_piece(len(chunk)) + chunk if in_pieces else chunk
+    if in_pieces:
+        yield framed.format_piece(0)

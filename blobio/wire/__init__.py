@@ -1,0 +1,1 @@
+"""The dialects as parsers and formatters, free of I/O."""

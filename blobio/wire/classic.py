@@ -1,0 +1,32 @@
+"""The lines of the one-stage and two-stage dialects."""
+
+from __future__ import annotations
+
+from blobio import udig as udigs
+from blobio.brr import VERBS
+from blobio.errors import UsageError
+
+OK, NO = b"ok\n", b"no\n"
+MAX_LINE = 160  # a verb, a space, the longest udig of the grammar and CRLF come to 144
+
+
+def format_request(verb: str, udig: str = "") -> bytes:
+    return (f"{verb} {udig}\n" if udig else f"{verb}\n").encode()
+
+
+def parse_request(line: bytes) -> tuple[str, str]:
+    """Return the verb and the udig, which is empty for wrap."""
+    if line[-1:] != b"\n":
+        raise UsageError("the request line has no end")
+    verb, space, udig = line[:-1].removesuffix(b"\r").decode("latin-1").partition(" ")
+    if verb not in VERBS:
+        raise UsageError(f"unknown verb {verb[:40]!r}")
+    if verb != "wrap":
+        return verb, udigs.check(udig)
+    if space:
+        raise UsageError("wrap takes no udig")
+    return verb, ""
+
+
+def is_ok(line: bytes) -> bool:
+    return line in (OK, b"ok\r\n")
