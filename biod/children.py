@@ -12,9 +12,12 @@ from blobio.errors import describe
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable
+    from collections.abc import Callable, Iterable, Sequence
+    from typing import NoReturn
 
     from biod.site import Site
+
+    Job = tuple[Callable[[Site], None], list[int]]  # what to run, and the descriptors it needs
 
 _SETTLED_AFTER = 1.0  # a child that dies sooner than this makes the next one wait longer
 _FIRST_DELAY, _LONGEST_DELAY = 0.05, 2.0
@@ -75,26 +78,36 @@ class Children:
     def __len__(self) -> int:
         return len(self._alive)
 
-    def fork(self, role: Role, run: Callable[[Site], None] | None = None, fd: int = -1) -> None:
-        """Start a child in a role. Given its own `run` and descriptor, it is not respawned."""
+    def fork(self, role: Role, jobs: Sequence[Job] = ()) -> tuple[int, OSError | None]:
+        """Start a child for each job, or else one that runs the role and is respawned.
+
+        Return how many were started, and why no more were.
+        """
         site = self._site
-        index = site.board.allot()
-        keep = sorted([site.records, site.chores, site.lifeline, role.retire.fd, fd])
+        shared = [site.records, site.chores, site.lifeline, role.retire.fd]
+        plans = [
+            (site.board.allot(), sorted(shared + descriptors), run)
+            for run, descriptors in jobs or [(role.run, role.descriptors)]
+        ]
+        pids, failure = [], None
+        # After each fork, every page that the master writes is copied. So it does nothing between.
         try:
-            pid = os.fork()
-        except OSError:
+            for plan in plans:
+                pids.append(os.fork() or self._become(role, *plan))
+        except OSError as error:
+            failure = error
+        for pid, (index, _, _) in zip(pids, plans, strict=False):
+            self._alive[pid] = index, role, not jobs
+            self.workers += role.name == "worker"
+            if not jobs:
+                role.pids[pid] = time.monotonic()
+        for index, _, _ in plans[len(pids) :]:
             site.board.release(index)
-            raise
-        if pid == 0:
-            self._become(role, index, keep if run else sorted(keep + role.descriptors), run)
-        self._alive[pid] = index, role, run is None
-        self.workers += role.name == "worker"
-        if run is None:
-            role.pids[pid] = time.monotonic()
+        return len(pids), failure
 
     def _become(
-        self, role: Role, index: int, keep: list[int], run: Callable[[Site], None] | None
-    ) -> None:
+        self, role: Role, index: int, keep: list[int], run: Callable[[Site], None]
+    ) -> NoReturn:
         status = 1
         try:
             signals.stop_waking()
@@ -109,7 +122,7 @@ class Children:
             site.retire = role.retire.fd
             log.role = role.name
             set_title(role.name)
-            (run or role.run)(site)
+            run(site)
             status = 0
         except SystemExit:
             pass
@@ -122,9 +135,7 @@ class Children:
         for _ in range(min(room, role.wanted - len(role.pids))):
             if time.monotonic() < role.not_before:
                 return
-            try:
-                self.fork(role)
-            except OSError as error:
+            if error := self.fork(role)[1]:
                 log.error(f"cannot fork a {role.name}: {describe(error)}")
                 role.back_off(0)
 

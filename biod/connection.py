@@ -99,6 +99,19 @@ class Connection(Channel):
             self.sent += count
             self.site.beat()
 
+    def write_last(self, data: bytes) -> None:
+        """Write what the close will follow, so that both leave in one packet."""
+        try:
+            sock = _socket.socket(_socket.AF_INET, _socket.SOCK_STREAM, 0, self.writer)
+            try:
+                count = sock.send(data, _socket.MSG_MORE)
+            finally:
+                sock.detach()
+        except OSError:  # a pipe, a full buffer or a lost client: `write` knows what to do
+            count = 0
+        if count < len(data):
+            self.write(data[count:])
+
     def hang_up(self, last_words: bytes = b"") -> None:
         """End early. Closing with input unread would reset the connection, and lose the reply."""
         self.before_waiting = None
@@ -124,6 +137,9 @@ class CappedConnection(Connection):
 
     def can_sendfile(self, blob: Blob) -> bool:
         return False
+
+    def write_last(self, data: bytes) -> None:
+        self.write(data)
 
     def _recv(self, limit: int) -> bytes:
         data = super()._recv(self._allowance(limit))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from biod.connection import CappedConnection, Connection
 from biod.dialects.classic import ClassicRequest
+from biod.dialects.framed import FramedSession
 from biod.site import ConnectionLost
 from biod.verbs import Verbs
 from blobio.address import TWO_STAGE
@@ -33,8 +34,6 @@ def serve(link: Connection, dialect: str, peer: Peer) -> None:
         line = link.read_line(classic.MAX_LINE)
         link.deadline = 0
         if line.startswith(framed.OPENING):
-            from biod.dialects.framed import FramedSession
-
             FramedSession(verbs, link, dialect == TWO_STAGE).run(line)
         elif line:
             ClassicRequest(verbs, link, dialect == TWO_STAGE).run(line)

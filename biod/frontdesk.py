@@ -21,10 +21,12 @@ from blobio.errors import Unavailable, describe
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from biod.children import Job
     from biod.listeners import Arrival, Listener
     from biod.site import Site
 
 _OUT_OF_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
+_BATCH = 16
 _MOST_AT_ONCE = 4096
 
 
@@ -68,13 +70,16 @@ class FrontDesk:
 
     def accept_queued(self, listeners: list[Listener]) -> None:
         for listener in listeners:
-            for _ in range(_MOST_AT_ONCE):
-                if not self._accept(listener):
-                    break
+            self._accept_some(listener, _MOST_AT_ONCE)
+
+    def _accept_some(self, listener: Listener, most: int) -> None:
+        for _ in range(most):
+            if not self._accept(listener):
+                return
 
     def handle(self, fd: int) -> None:
         if fd in self._listeners:
-            self._accept(self._listeners[fd])
+            self._accept_some(self._listeners[fd], _BATCH)
         elif fd in self.lobby:
             self.lobby.hear(fd)
         elif fd == self._handoff.fd and (work := self._handoff.receive()):
@@ -82,18 +87,13 @@ class FrontDesk:
 
     def dispatch(self) -> None:
         ready = self.lobby.ready
-        while ready:
-            arrival, data = ready[0]
-            if self._room() > 0:
-                self._fork_for(arrival, data)
-            elif not (
-                self.role.wanted
-                and self._children.has_idle(self.role)
-                and self._handoff.send(arrival, data, _socket.MSG_DONTWAIT)
-            ):
+        if ready and (room := self._room()) > 0:
+            self._fork_for(ready[:room])
+            del ready[:room]
+        while ready and self._children.has_idle(self.role) and self.role.wanted:
+            if not self._handoff.send(*ready[0], _socket.MSG_DONTWAIT):
                 break
-            os.close(arrival[0])
-            del ready[0]
+            os.close(ready.pop(0)[0][0])
         self._set_accepting(not ready and (self._is_pool_stalled or not self.role.wanted))
 
     def tick(self) -> None:
@@ -157,13 +157,13 @@ class FrontDesk:
         except OSError:
             self._spare = -1
 
-    def _fork_for(self, arrival: Arrival, data: bytes) -> None:
-        try:
-            self._children.fork(
-                self.role, lambda site: worker.serve(site, arrival, data), arrival[0]
-            )
-        except OSError as error:
-            self._turn_away(arrival, data, f"cannot fork a worker: {describe(error)}")
+    def _fork_for(self, clients: list[tuple[Arrival, bytes]]) -> None:
+        started, error = self._children.fork(self.role, [_job(*client) for client in clients])
+        if error:
+            for arrival, data in clients[started:]:
+                self._turn_away(arrival, data, f"cannot fork a worker: {describe(error)}")
+        for (fd, _, _), _ in clients:
+            os.close(fd)
 
     def _turn_away(self, arrival: Arrival, data: bytes, cause: str) -> None:
         fd, dialect, peer = arrival
@@ -173,3 +173,7 @@ class FrontDesk:
             os.read(fd, 1 << 20)  # unread input would turn the close into a reset
         except OSError:
             pass
+
+
+def _job(arrival: Arrival, data: bytes) -> Job:
+    return lambda site: worker.serve(site, arrival, data), [arrival[0]]

@@ -12,6 +12,7 @@ from biod.children import Children, Role, Signal
 from biod.config import MOST_WORKERS, CommandLine, Config
 from biod.frontdesk import FrontDesk
 from biod.listeners import Listeners, bind
+from biod.rehearsal import rehearse
 from biod.scoreboard import NO, OK, VERB, Scoreboard
 from biod.site import NO_PIPE, Site
 from biod.systemd import Notifier
@@ -64,7 +65,7 @@ class Master:
 
     def run(self, on_ready: Callable[[], None]) -> None:
         set_title(f"master {one_line(self._site.root.path)}")
-        startup.warm_up()
+        rehearse(self._site)
         gc.freeze()
         try:
             self._begin_generation()

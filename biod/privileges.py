@@ -9,7 +9,6 @@ from blobio.disk import Disk
 from blobio.errors import Denied, RootError, describe
 
 _LOADED_ON_USE = (
-    "biod.dialects.framed",
     "biod.options",
     "blake3",
     "blobio.groupsync",

@@ -6,9 +6,7 @@ import os
 import resource
 
 from biod import log
-from blobio.brr import Request
 from blobio.root import Root
-from blobio.udig import empty_udig
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -57,11 +55,3 @@ def notices(config: Config, listeners: list[Listener]) -> list[str]:
         for listener in listeners
         if listener.is_beyond_loopback() and not config.rule
     ]
-
-
-def warm_up() -> None:
-    """Do once, before any fork, what every worker would otherwise do for its first request."""
-    import biod.dialects.framed  # noqa: F401
-
-    for algorithm in ("sha", "sha256"):
-        Request("get", empty_udig(algorithm)).record("", "ok", 0)

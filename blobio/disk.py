@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 FOLDER = os.O_RDONLY | os.O_DIRECTORY
 _GROUP_SYNC_FROM = 8
 _WRITE_BACK_EVERY = 8 << 20
+_WRITE_BEHIND = 64 << 20
 
 
 class Disk:
@@ -117,7 +118,7 @@ def try_lock(fd: int, operation: int = fcntl.LOCK_EX) -> bool:
     return True
 
 
-def write_all(fd: int, data: bytes) -> None:
+def write_all(fd: int, data: bytes | bytearray) -> None:
     written = os.write(fd, data)
     while written < len(data):
         written += os.write(fd, memoryview(data)[written:])
@@ -128,8 +129,10 @@ def write_growing(fd: int, data: bytes, size_after: int) -> None:
     write_all(fd, data)
     end = size_after - size_after % _WRITE_BACK_EVERY
     if end > size_after - len(data):
-        # For dirty pages, Linux takes this advice as "start writing".
-        os.posix_fadvise(fd, end - _WRITE_BACK_EVERY, _WRITE_BACK_EVERY, os.POSIX_FADV_DONTNEED)
+        # On this advice Linux starts writing the dirty pages, and frees those already written.
+        # So a huge file passes through a few pages, and does not push others out of the cache.
+        start = max(0, end - _WRITE_BEHIND)
+        os.posix_fadvise(fd, start, end - start, os.POSIX_FADV_DONTNEED)
 
 
 def remove(path: str) -> bool:

@@ -22,9 +22,11 @@ class StreamHasher:
         self.size = 0
         self._hasher = new_hasher(algorithm)
         self._threaded = False
+        self._udig = ""
 
     def update(self, chunk: bytes) -> None:
         self.size += len(chunk)
+        self._udig = ""
         if self.size > _THREAD_AFTER and len(chunk) >= _THREAD_CHUNK and self._start():
             self._idle.acquire()
             self._chunk: bytes | None = chunk
@@ -35,8 +37,10 @@ class StreamHasher:
 
     def udig(self) -> str:
         """Return the udig of the bytes so far. More may follow."""
-        self._catch_up()
-        return f"{self.algorithm}:{self._hasher.hexdigest()}"
+        if not self._udig:
+            self._catch_up()
+            self._udig = f"{self.algorithm}:{self._hasher.hexdigest()}"
+        return self._udig
 
     def close(self) -> None:
         if self._threaded:

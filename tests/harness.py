@@ -339,7 +339,9 @@ class Server(Wire):
         """Return whether the new settings were taken."""
         before = self.log().count("reloaded:"), self.log().count("reload failed")
         os.kill(self.pid, signal.SIGHUP)
-        wait_until(lambda: self.log().count("reloaded:") + self.log().count("reload failed") > sum(before))
+        wait_until(
+            lambda: self.log().count("reloaded:") + self.log().count("reload failed") > sum(before)
+        )
         return self.log().count("reloaded:") > before[0]
 
     def stop(self):

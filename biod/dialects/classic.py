@@ -46,7 +46,7 @@ class ClassicRequest:
                 return
             ending = self._refusal
         verbs.save_records()
-        link.write(ending)
+        link.write_last(ending)
 
     def get(self, request: Request) -> bytes:
         with self._verbs.open(request) as blob:

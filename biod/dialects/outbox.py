@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import resource
 import time
 
 from blobio.wire import framed
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from blobio.brr import Request
     from blobio.store.intake import Intake
 
-GROUP, GROUP_BYTES = 256, 8 << 20
+_GROUP, _GROUP_BYTES = 1024, 8 << 20
 _SEND_AT = 128 << 10
 _STILL_WORKING_EVERY = 1.0
 
@@ -22,6 +23,8 @@ class Outbox:
     def __init__(self, verbs: Verbs, link: Connection) -> None:
         self._verbs = verbs
         self._link = link
+        # Each put in a group holds its file and its folder open.
+        self._group = max(1, min(_GROUP, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4))
         self._replies: list[bytes] = []
         self._reply_bytes = 0
         self._puts: list[tuple[Request, Intake]] = []
@@ -41,12 +44,12 @@ class Outbox:
         """Take over a whole upload. It is answered once its group is durable."""
         self._puts.append((request, intake))
         self._put_bytes += intake.size
-        if len(self._puts) == GROUP or self._put_bytes >= GROUP_BYTES:
+        if len(self._puts) == self._group or self._put_bytes >= _GROUP_BYTES:
             self.flush()
 
     def add_keep(self, request: Request) -> None:
         self._keeps.append(request)
-        if len(self._keeps) == GROUP:
+        if len(self._keeps) == self._group:
             self.flush()
 
     def settle(self, but_for: str = "") -> None:

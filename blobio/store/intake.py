@@ -28,12 +28,14 @@ class Intake(Closing):
         self.fd = -1
         self._scratch = scratch
         self._hasher = StreamHasher(algorithm)
-        self._held = bytearray()
+        self._held: bytes | bytearray = b""
 
     def write(self, chunk: bytes) -> None:
         self._hasher.update(chunk)
         self.size += len(chunk)
         if self.fd < 0 and self.size <= SMALL:
+            if isinstance(self._held, bytes) and self._held:  # most blobs come in one piece
+                self._held = bytearray(self._held)
             self._held += chunk
             return
         self.spill()
@@ -57,8 +59,8 @@ class Intake(Closing):
         """Make sure that the bytes are in the file at `path`."""
         if self.fd < 0:
             self.path, self.fd = self._scratch.new_file()
-            write_all(self.fd, bytes(self._held))
-            self._held = bytearray()
+            write_all(self.fd, self._held)
+            self._held = b""
 
     def move_to(self, path: str) -> None:
         os.rename(self.path, path)

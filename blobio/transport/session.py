@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
     Message = tuple[str, bytes]  # a tag for the caller, and a whole request
 
-_WINDOW = 512  # requests sent ahead of their replies
-_WINDOW_BYTES = 4 << 20
+_WINDOW = 2048  # requests sent ahead of their replies
+_WINDOW_BYTES = 8 << 20
 _MOST_GOODBYES = 5
 
 

@@ -8,6 +8,7 @@ import psutil
 from harness import BLOBIO, MIB, blob_file, peak_memory, run, sha
 
 from bench.rig import random_blobs, timed
+from blobio.parallel import cores
 
 SMALL, CLIENTS, LARGE = 4096, 8, 256 * MIB
 POOL = ("--prefork", "auto")
@@ -31,6 +32,7 @@ def small(rig):
     """4 KiB gets and puts."""
     pool = rig.biod(*POOL)
     addresses = rig.peers() | {"pre-fork": pool.address, "fork per request": rig.biod().address}
+    addresses["pre-fork, one for each core"] = rig.biod("--prefork", cores()).address
     blobs = random_blobs(3000, SMALL)
     for address in addresses.values():
         rig.replay(address, "put", blobs, CLIENTS)
@@ -44,6 +46,7 @@ def small(rig):
     race = rig.race("4 KiB get", "/s", contenders)
     race.compare("pre-fork", "bio4d", 3)
     race.compare("pre-fork", "nginx", 0.9)
+    race.compare("pre-fork, one for each core", "nginx")
     race.compare("fork per request", "bio4d", 0.27)
     race.compare("framed, Python client", "bio4d", 10)
 
@@ -51,6 +54,7 @@ def small(rig):
         new = random_blobs(6000, SMALL)
         return _framed_rate(pool, lambda client: client.put_many(new), len(new))
 
+    del addresses["pre-fork, one for each core"]
     addresses["pre-fork, --no-sync"] = rig.biod(*POOL, "--no-sync").address
     rig.replay(addresses["pre-fork, --no-sync"], "put", blobs, CLIENTS)
     contenders = {name: partial(_put_rate, rig, place, 2000) for name, place in addresses.items()}
@@ -90,6 +94,7 @@ def large(rig):
     addresses["biod --trust-fs"] = rig.biod(*POOL, "--trust-fs").address
     for address in addresses.values():
         rig.replay(address, "put", [blob], 1)
+        rig.replay(address, "get", [blob], 1)  # so that every contender reads from the page cache
     contenders = {name: partial(speed, place, "get") for name, place in addresses.items()}
     race = rig.race("256 MiB get", "MB/s", contenders)
     race.compare("biod", "bio4d", 2.5)

@@ -70,7 +70,14 @@ class Rig(contextlib.ExitStack):
         self.options = options
         self._replay = self.folder / "replay"
         self._count = 0
-        run(program("cc"), "-O2", "-pthread", "-o", self._replay, Path(__file__).with_name("replay.c"))
+        run(
+            program("cc"),
+            "-O2",
+            "-pthread",
+            "-o",
+            self._replay,
+            Path(__file__).with_name("replay.c"),
+        )
 
     def new_folder(self, name):
         self._count += 1
@@ -89,7 +96,9 @@ class Rig(contextlib.ExitStack):
         (folder / "www").mkdir()
         user = "user root;" if os.geteuid() == 0 else ""
         (folder / "conf").write_text(NGINX_CONF.format(folder=folder, port=port, user=user))
-        process = subprocess.Popen([program("nginx"), "-e", folder / "error.log", "-c", folder / "conf"])
+        process = subprocess.Popen(
+            [program("nginx"), "-e", folder / "error.log", "-c", folder / "conf"]
+        )
         self.callback(process.wait)
         self.callback(process.terminate)
         wait_until(lambda: is_listening(port), "nginx")
