@@ -136,7 +136,7 @@ class Children:
             if time.monotonic() < role.not_before:
                 return
             if error := self.fork(role)[1]:
-                log.error(f"cannot fork a {role.name}: {describe(error)}")
+                log.error(f"cannot fork the {role.name}: {describe(error)}")
                 role.back_off(0)
 
     def reap(self) -> None:

@@ -59,6 +59,10 @@ class Listener:
             fd, place = self.socket._accept()  # type: ignore[attr-defined]
         except (BlockingIOError, ConnectionError):
             return None
+        except OSError as error:
+            if error.errno == errno.EINVAL:  # the master has shut it down
+                return None
+            raise
         try:
             os.set_blocking(fd, False)
             peer = network_peer(place[0], place[1], self._server) if self._server else identify(fd)
@@ -67,7 +71,12 @@ class Listener:
             return None
         return fd, self.dialect, peer
 
-    def close(self) -> None:
+    def close(self, is_ours: bool = True) -> None:
+        if is_ours:  # else it would go on queueing clients until the last busy worker let go
+            try:
+                self.socket.shutdown(_socket.SHUT_RDWR)
+            except OSError:
+                pass
         self.socket.close()
         try:
             if self._path and os.lstat(self._path).st_ino == self._inode:
@@ -119,7 +128,7 @@ class Listeners:
 
     def close(self) -> None:
         for listener in self.all():
-            listener.close()
+            listener.close(is_ours=listener not in self.inherited)
         self.inherited, self._bound = [], {}
 
 

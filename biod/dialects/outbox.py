@@ -100,5 +100,5 @@ class Outbox:
     def still_working(self) -> None:
         """Keep the client from timing out while a large blob is verified or a log is wrapped."""
         if time.monotonic() - self._last_sent >= _STILL_WORKING_EVERY:
-            self._last_sent = time.monotonic()
-            self._link.write(framed.STILL_WORKING)
+            self._replies.append(framed.STILL_WORKING)
+            self._send()

@@ -84,7 +84,7 @@ class Wraps:
         with locked(self.folder):
             unrolled = set(self.unrolled())
             with self.store.open(udig) as blob:
-                rolled = list(unrolled.intersection(parse_set(udig, blob.chunks())))
+                rolled = {each for each in parse_set(udig, blob.chunks()) if each in unrolled}
             known = [member for member in rolled if is_valid(member)]
             for member, failure in zip(known, self.store.keep(known), strict=True):
                 if failure:  # the file in spool/wrap may be the last good copy
