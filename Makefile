@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 # compat: a plain path entry, where the default would add an import hook to every start.
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
 	--use-pep517 --config-settings editable_mode=compat --editable
+# Python programs that the tests run beside ours, each in an environment of its own.
+PEERS := $(patsubst tests/peers/%.txt,$(VENV)/peers/%/installed,$(wildcard tests/peers/*.txt))
 
 .PHONY: run test lint soak bench clean
 
@@ -17,7 +19,7 @@ run: $(VENV)/installed
 	@echo
 	@exec $(BIN)/biod --root . --port $(PORT) $(ARGS)
 
-test: $(VENV)/installed-dev
+test: $(VENV)/installed-dev $(PEERS)
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
 
 lint: $(VENV)/installed-dev
@@ -28,7 +30,7 @@ lint: $(VENV)/installed-dev
 soak: $(VENV)/installed-dev
 	BLOBIO_KILLS=1000 $(BIN)/pytest --timeout 3600 -s tests/test_kills.py -k random_kills
 
-bench: $(VENV)/installed-dev
+bench: $(VENV)/installed-dev $(PEERS)
 	PYTHONPATH=tests $(BIN)/python -m bench $(ARGS)
 
 clean:
@@ -44,3 +46,8 @@ $(VENV)/installed: setup.cfg | $(BIN)/python
 $(VENV)/installed-dev: setup.cfg | $(BIN)/python
 	$(INSTALL) '.[dev]'
 	touch $@ $(VENV)/installed
+
+$(VENV)/peers/%/installed: tests/peers/%.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	touch $@

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import argparse
 import os
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import blobio
 from biod import values
 from biod.config import Config
 from biod.config_file import read_table
+from biod.option import Option, switch
 from biod.rules import parse_rule
 from blobio.address import DEFAULT_PORT, ONE_STAGE, TWO_STAGE, Address, parse_address
 from blobio.arguments import Parser, checked
@@ -18,23 +18,6 @@ from blobio.errors import UsageError
 from blobio.root import default_root
 from blobio.udig import parse_algorithm
 from blobio.units import parse_count, parse_seconds, parse_size
-
-
-class Option(NamedTuple):
-    name: str
-    metavar: str
-    parse: Callable[[str], object]
-    help: str
-    repeats: bool = False
-
-    @property
-    def attribute(self) -> str:
-        return self.name.replace("-", "_")
-
-
-def _switch(name: str, help_text: str) -> Option:
-    return Option(name, "", values.boolean, help_text)
-
 
 # fmt: off
 GROUPS = {
@@ -53,13 +36,13 @@ GROUPS = {
     "how to run": [
         Option("prefork", "N|auto", values.pool_size,
                "reuse a pool of workers (default 0: fork one for each request)"),
-        _switch("daemon", "detach; returns once the server is ready"),
-        _switch("inetd", "serve one connection on stdin and stdout"),
+        switch("daemon", "detach; returns once the server is ready"),
+        switch("inetd", "serve one connection on stdin and stdout"),
         Option("user", "NAME", values.user, "become this user after binding"),
         Option("log-file", "FILE", values.path,
                "default: stderr, or log/biod.log with --daemon and --inetd"),
         Option("grace", "SECONDS", parse_seconds, "for requests to end after TERM (default 30)"),
-        _switch("check-config", "check the settings and exit"),
+        switch("check-config", "check the settings and exit"),
     ],
     "limits and access": [
         Option("net-timeout", "SECONDS", values.timeout, "longest wait for a client (default 20)"),
@@ -77,12 +60,12 @@ GROUPS = {
             "such as 'allow get,eat from 10.0.0.0/8'; repeatable, and the first match decides")),
     ],
     "storage": [
-        _switch("no-sync", "skip fsync: a power cut may then lose acknowledged blobs"),
-        _switch("trust-fs", "send blobs over 1 MiB without verifying them"),
+        switch("no-sync", "skip fsync: a power cut may then lose acknowledged blobs"),
+        switch("trust-fs", "send blobs over 1 MiB without verifying them"),
         Option("wrap-algorithm", "NAME", parse_algorithm, "names wrapped logs (default sha)"),
     ],
     "for scripts written for the C servers": [
-        _switch("in-foreground", "the default; overrides daemon in the file"),
+        switch("in-foreground", "the default; overrides daemon in the file"),
         Option("brr-mask", "HEX", values.unrecorded_verbs, "bio4d's mask of verbs to record"),
         Option("rrd-duration", "SECONDS", str, "ignored"),
         Option("rrd-sample-duration", "SECONDS", str, "ignored"),

@@ -49,6 +49,12 @@ def need_program(name):
     return path
 
 
+def need_peer(name):
+    """Return the bin folder that `make test` builds from tests/peers/NAME.txt."""
+    need((BIN.parent / "peers" / name / "installed").exists(), f"the peer {name}; run `make test`")
+    return BIN.parent / "peers" / name / "bin"
+
+
 def need_shared(name):
     need((SHARED / name).exists(), f"../shared/{name}")
     return SHARED / name

@@ -122,13 +122,17 @@ def test_malformed_requests_get_no_and_no_record(any_server):
         f"get sha:{digest} ",
         f"get md5:{digest}",
         f"get sha256:{digest}",
-        "wrap ",
+        "wrap x",
         "get sha:" + "../" * 13 + "a",
         "x" * 100_000,
         "get sha:" + "\xe9" * 40,
     ]:
         assert any_server.ask(line) == NO, line
     assert any_server.records() == []
+
+
+def test_the_first_c_clients_wrap_has_a_trailing_space(server):
+    assert server.ask("wrap ").startswith(OK + b"sha:")
 
 
 def test_several_listeners_at_once(serve, model, tmp_path):

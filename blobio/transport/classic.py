@@ -51,6 +51,7 @@ class _Conversation(Closing):
 
 
 _ABSENT = "; it has no such blob, or will not serve it"
+_ONLY_SHA = "; if it is a C server, try --algorithm sha"
 
 
 class ClassicTransport(Transport):
@@ -142,7 +143,7 @@ class ClassicTransport(Transport):
         except Unavailable:
             if link.timed_out or not (link.has_input() and link.peek(3) == NO):
                 raise
-        talk.expect_ok()
+        talk.expect_ok(why="" if blob.udig[:4] == "sha:" else _ONLY_SHA)
 
     @staticmethod
     def _last_word(talk: _Conversation) -> bytes:

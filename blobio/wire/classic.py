@@ -18,12 +18,12 @@ def parse_request(line: bytes) -> tuple[str, str]:
     """Return the verb and the udig, which is empty for wrap."""
     if line[-1:] != b"\n":
         raise UsageError("the request line has no end")
-    verb, space, udig = line[:-1].removesuffix(b"\r").decode("latin-1").partition(" ")
+    verb, _, udig = line[:-1].removesuffix(b"\r").decode("latin-1").partition(" ")
     if verb not in VERBS:
         raise UsageError(f"unknown verb {verb[:40]!r}")
     if verb != "wrap":
         return verb, udigs.check(udig)
-    if space:
+    if udig:  # but the first C client does send a space
         raise UsageError("wrap takes no udig")
     return verb, ""
 

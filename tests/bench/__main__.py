@@ -1,11 +1,18 @@
 import argparse
+import importlib
+import pkgutil
 import tempfile
 
-from bench import core
+import bench
 from bench.rig import Rig
 from blobio.address import parse_address
 
-SUITES = {suite.__name__: suite for suite in (core.small, core.large, core.startup, core.scale)}
+MODULES = [
+    importlib.import_module(f"bench.{module.name}")
+    for module in pkgutil.iter_modules(bench.__path__)
+    if module.name != "__main__"
+]
+SUITES = {suite.__name__: suite for module in MODULES for suite in getattr(module, "SUITES", ())}
 
 
 def bio4d_address(text):

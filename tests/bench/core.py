@@ -159,3 +159,6 @@ def scale(rig):
     ):
         race = rig.race(f"by store size: {title}", unit, {n: partial(measure, n) for n in servers})
         race.compare(many, few, **target)
+
+
+SUITES = (small, large, startup, scale)
