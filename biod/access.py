@@ -16,19 +16,20 @@ if TYPE_CHECKING:
     Match = tuple[str, int, int]  # a kind of peer, a mask and a value
     Rule = tuple[bool, tuple[str, ...], tuple[Match, ...]]  # allow?, verbs, peers
 
-GUARDED = (*VERBS, "list")
+GUARDED = (*VERBS, "list", "metrics")
 
 
 class Peer:
     """A network client has a host. A local one has a uid and a gid."""
 
-    __slots__ = ("gid", "host", "netflow", "uid")
+    __slots__ = ("gid", "host", "is_exposed", "netflow", "uid")
 
     def __init__(self, netflow: str, host: str = "", uid: int = -1, gid: int = -1) -> None:
         self.netflow = netflow
         self.host = host
         self.uid = uid
         self.gid = gid
+        self.is_exposed = False  # it came through a listener that is open beyond loopback
 
     def matches(self, match: Match) -> bool:
         kind, mask, value = match
@@ -52,6 +53,11 @@ def plain_host(host: str) -> str:
     """Drop an IPv6 scope, and the prefix that a dual-stack socket puts on an IPv4 address."""
     host = host.partition("%")[0]
     return host.removeprefix("::ffff:") if "." in host else host
+
+
+def is_loopback(host: str) -> bool:
+    """A Unix socket, which has no host, counts."""
+    return host in ("", "::1") or host.startswith("127.")
 
 
 def network_peer(host: str, port: int, server: str) -> Peer:

@@ -6,7 +6,7 @@ import os
 import time
 
 from biod import log, signals
-from biod.scoreboard import BEAT
+from biod.scoreboard import BEAT, IS_WORKER
 from biod.title import set_title
 from blobio.errors import describe
 
@@ -119,6 +119,7 @@ class Children:
             os.closerange(lowest, _LAST_DESCRIPTOR)
             site = self._site
             site.row = site.board.row(index)
+            site.row[IS_WORKER] = role.name == "worker"
             site.retire = role.retire.fd
             log.role = role.name
             set_title(role.name)

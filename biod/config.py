@@ -45,6 +45,12 @@ class Config:
     max_workers = 256
     rule: Sequence[Rule] = ()
 
+    read_token: Sequence[bytes] = ()  # the SHA-256 of each
+    write_token: Sequence[bytes] = ()
+    anonymous_write = False
+    tls_cert = ""
+    tls_key = ""
+
     no_sync = False
     trust_fs = False
     wrap_algorithm = WRAP_ALGORITHM

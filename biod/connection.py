@@ -41,12 +41,9 @@ class Connection(Channel):
     def wait(self, event: int) -> None:
         if event == select.POLLIN and self.before_waiting:
             self.before_waiting()
-        config = self.site.config
         moved = self.received + self.sent
-        if moved > self._credited:
-            earned = (moved - self._credited) / (config.min_rate or 1e-9)
-            self._patience = min(config.net_timeout, self._patience + earned)
-            self._credited = moved
+        self.earn(moved - self._credited)
+        self._credited = moved
         start = time.monotonic()
         if self.deadline and start >= self.deadline:
             raise ConnectionLost("timed out before the end of the request line")
@@ -54,6 +51,18 @@ class Connection(Channel):
             raise ConnectionLost("timed out: the client is silent, or slower than --min-rate")
         self._poll(event, min(self._patience, _SLICE))
         self._patience -= time.monotonic() - start
+
+    def earn(self, count: int) -> None:
+        config = self.site.config
+        earned = count / (config.min_rate or 1e-9)
+        self._patience = min(config.net_timeout, self._patience + earned)
+
+    def has_buffered(self) -> bool:
+        """Has input come that waiting on the descriptor would not show?"""
+        return self._position < len(self._buffer)
+
+    def finish(self) -> None:
+        """Say whatever must come before the close."""
 
     def _poll(self, event: int, seconds: float, also: int = NO_PIPE) -> bool:
         site = self.site
@@ -67,7 +76,7 @@ class Connection(Channel):
         site.beat()
         if site.lifeline in ready:
             raise ConnectionLost("the server is stopping")
-        return fd in ready and also not in ready
+        return fd in ready
 
     def await_request(self, is_first: bool) -> bool:
         """Wait between requests. Return False if the connection should be closed instead."""
@@ -77,7 +86,7 @@ class Connection(Channel):
             if site.should_yield() or time.monotonic() >= deadline:
                 return False
         self._patience = site.config.net_timeout
-        return is_first or not site.should_yield()
+        return True
 
     def can_sendfile(self, blob: Blob) -> bool:
         return blob.data is None and blob.descriptor() is not None
@@ -117,6 +126,7 @@ class Connection(Channel):
         self.before_waiting = None
         try:
             self.write(last_words)
+            self.finish()
             sock = _socket.socket(fileno=self.writer)
             try:
                 sock.shutdown(_socket.SHUT_WR)

@@ -24,7 +24,9 @@ class Handoff:
 
     def send(self, arrival: Arrival, data: bytes, flags: int = 0) -> bool:
         fd, dialect, peer = arrival
-        message = marshal.dumps((dialect, peer.netflow, peer.host, peer.uid, peer.gid, data))
+        message = marshal.dumps(
+            (dialect, data, peer.is_exposed, peer.netflow, peer.host, peer.uid, peer.gid)
+        )
         rights = (_socket.SOL_SOCKET, _socket.SCM_RIGHTS, fd.to_bytes(4, sys.byteorder))
         try:
             self._socket.sendmsg([message], [rights], flags)
@@ -41,8 +43,10 @@ class Handoff:
             return None
         if not rights or not rights[0][2]:  # no descriptor was free, so the kernel closed it
             return None
-        dialect, *who, data = marshal.loads(message)
-        return (int.from_bytes(rights[0][2][:4], sys.byteorder), dialect, Peer(*who)), data
+        dialect, data, is_exposed, *who = marshal.loads(message)
+        peer = Peer(*who)
+        peer.is_exposed = is_exposed
+        return (int.from_bytes(rights[0][2][:4], sys.byteorder), dialect, peer), data
 
 
 def handoff_pair() -> tuple[Handoff, Handoff]:

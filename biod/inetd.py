@@ -6,7 +6,7 @@ import os
 import time
 
 from biod import arborist, dispatch, log, startup
-from biod.access import identify
+from biod.access import identify, is_loopback
 from biod.scoreboard import Scoreboard
 from biod.site import Site
 from biod.title import set_title
@@ -46,6 +46,7 @@ def serve(config: Config) -> None:
     silence_stderr()
     log.role = "inetd"
     set_title("inetd")
+    tls = startup.load_tls(config)
     if config.user:
         from biod.privileges import Identity
 
@@ -61,9 +62,12 @@ def serve(config: Config) -> None:
     was_blocking = os.get_blocking(0), os.get_blocking(1)
     try:
         peer = identify(0)
+        peer.is_exposed = not is_loopback(peer.host)
         for fd in (0, 1):
             os.set_blocking(fd, False)
-        link = dispatch.connect(Site(config, root, Scoreboard(1)), 0, 1, b"")
+        site = Site(config, root, Scoreboard(1))
+        site.tls = tls
+        link = dispatch.connect(site, config.dialect, 0, 1, b"")
         link.deadline = time.monotonic() + config.request_timeout
         dispatch.serve(link, config.dialect, peer)
     except Exception as error:

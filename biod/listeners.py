@@ -8,7 +8,7 @@ import os
 import stat
 import time
 
-from biod.access import Peer, identify, network_peer, plain_host
+from biod.access import Peer, identify, is_loopback, network_peer, plain_host
 from blobio.address import HTTP, HTTPS, ONE_STAGE, TWO_STAGE, Address, endpoint, parse_address
 from blobio.disk import remove
 from blobio.errors import Unavailable, describe
@@ -34,6 +34,7 @@ class Listener:
         self.dialect = dialect
         self._path = path
         self._inode = os.lstat(path).st_ino if path else 0
+        self.is_exposed = not is_loopback(self.address.host)
         self._server = ""  # known ahead only when bound to one address
         if sock.family != _socket.AF_UNIX:
             sock.setsockopt(_socket.IPPROTO_TCP, _socket.TCP_NODELAY, 1)
@@ -48,10 +49,6 @@ class Listener:
         if self.socket.family == _socket.AF_UNIX:
             return Address(self.dialect, path=self._path or os.fsdecode(name).replace("\0", "@"))
         return Address(self.dialect, plain_host(name[0]), name[1])
-
-    def is_beyond_loopback(self) -> bool:
-        host = self.address.host
-        return bool(host) and host != "::1" and not host.startswith("127.")
 
     def accept(self) -> Arrival | None:
         """Return a waiting connection, if there is one. Raise OSError if it cannot be had."""
@@ -69,6 +66,7 @@ class Listener:
         except OSError:  # it has gone already
             os.close(fd)
             return None
+        peer.is_exposed = self.is_exposed
         return fd, self.dialect, peer
 
     def close(self, is_ours: bool = True) -> None:

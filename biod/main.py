@@ -27,6 +27,7 @@ def main() -> int:
             inetd.silence_stderr()
         config = command_line.load()
         if config.check_config:
+            startup.load_tls(config)
             print("the settings are valid")
         elif config.inetd:
             from biod import inetd
@@ -64,6 +65,7 @@ def _serve(command_line: CommandLine, config: Config, on_ready: Callable[[], Non
 
     listeners = Listeners(config.dialect)
     startup.raise_descriptor_limit()
+    tls = startup.load_tls(config)
     identity = None
     if config.user:
         from biod.privileges import Identity
@@ -80,6 +82,6 @@ def _serve(command_line: CommandLine, config: Config, on_ready: Callable[[], Non
                 listeners.give_to(identity.uid, identity.gid)
                 identity.assume()
             startup.open_log(config, root)
-            Master(command_line, config, root, listeners).run(on_ready)
+            Master(command_line, config, root, listeners).run(tls, on_ready)
         finally:
             listeners.close()

@@ -26,6 +26,7 @@ from blobio.text import one_line
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from ssl import SSLContext
 
     from blobio.root import Root
 
@@ -63,7 +64,8 @@ class Master:
         (self._status,) = bind(Address(ONE_STAGE, path=control.socket_path(root.path)))
         self._poller.register(self._status.fd, select.EPOLLIN)
 
-    def run(self, on_ready: Callable[[], None]) -> None:
+    def run(self, tls: SSLContext | None, on_ready: Callable[[], None]) -> None:
+        self._site.tls = tls
         set_title(f"master {one_line(self._site.root.path)}")
         rehearse(self._site)
         gc.freeze()
@@ -151,12 +153,14 @@ class Master:
                     log.warning(f"{name} changes only at a restart")
                     setattr(config, name, getattr(old, name))
             root = startup.open_root(config)
+            tls = startup.load_tls(config, site.tls)
             dropped = startup.listen(self._listeners, config)
         except (BlobioError, OSError) as error:
             log.error(f"reload failed, so the old settings stay: {describe(error)}")
             self._notifier.send("READY=1")
             return
         site.configure(config, root)
+        site.tls = tls
         try:
             startup.open_log(config, root)
         except OSError as error:

@@ -24,12 +24,12 @@ GROUPS = {
     "where": [
         Option("root", "DIR", values.path, "default: $BLOBIO_ROOT, else ~/.local/share/blobio"),
         Option("listen", "ADDRESS", values.listen_address, repeats=True, help=(
-            "HOST:PORT, [V6]:PORT, unix:PATH or bio4:HOST:PORT; repeatable "
+            "HOST:PORT, [V6]:PORT, unix:PATH, bio4:HOST:PORT or http[s]://HOST:PORT; repeatable "
             "(default localhost:1797)")),
         Option("port", "PORT", lambda text: parse_count(text, 0, 65535),
                "short for --listen localhost:PORT"),
         Option("dialect", "NAME", values.dialect,
-               "biod or bio4: for --port, --inetd, and activated sockets with no dialect's name"),
+               "biod, bio4, http or https: for --port, --inetd and unnamed activated sockets"),
         Option("socket-mode", "OCTAL", values.file_mode,
                "permissions of unix: sockets (default: by umask)"),
     ],
@@ -59,6 +59,14 @@ GROUPS = {
         Option("rule", "RULE", parse_rule, repeats=True, help=(
             "such as 'allow get,eat from 10.0.0.0/8'; repeatable, and the first match decides")),
     ],
+    "the HTTP gateway": [
+        Option("read-token", "TOKEN", values.token, repeats=True, help=(
+            "reading needs this token; repeatable, and best kept in the file")),
+        Option("write-token", "TOKEN", values.token, "the same for writing", repeats=True),
+        switch("anonymous-write", "let anyone write with no token, beyond loopback too"),
+        Option("tls-cert", "FILE", values.path, "the PEM certificate chain for https://"),
+        Option("tls-key", "FILE", values.path, "its private key (default: in the same file)"),
+    ],
     "storage": [
         switch("no-sync", "skip fsync: a power cut may then lose acknowledged blobs"),
         switch("trust-fs", "send blobs over 1 MiB without verifying them"),
@@ -73,7 +81,7 @@ GROUPS = {
 }
 # fmt: on
 OPTIONS = {option.name: option for group in GROUPS.values() for option in group}
-_PATHS = ("root", "log_file")
+_PATHS = ("root", "log_file", "tls_cert", "tls_key")
 
 
 def read_settings(arguments: list[str], folder: str) -> dict[str, Any]:
@@ -162,6 +170,10 @@ def _completed(settings: dict[str, Any]) -> dict[str, Any]:
         settings["prefork"] = min(4 * len(os.sched_getaffinity(0)), config.max_workers)
     elif config.prefork > config.max_workers:
         raise UsageError(f"prefork {config.prefork} is more than max-workers {config.max_workers}")
+    if not config.tls_cert and any(
+        text.startswith("https:") for text in [*config.listen, loopback]
+    ):
+        raise UsageError("https needs tls-cert and tls-key")
     if config.daemon and (config.inetd or settings.get("in_foreground")):
         raise UsageError("daemon cannot be combined with inetd or in-foreground")
     if any(name.startswith("rrd_") for name in settings):

@@ -9,6 +9,7 @@ from blobio.disk import Disk
 from blobio.errors import Denied, RootError, describe
 
 _LOADED_ON_USE = (
+    "biod.gateway.session",
     "biod.options",
     "blake3",
     "blobio.groupsync",

@@ -19,13 +19,15 @@ EVENTS = ("corrupt", "denied", "malformed", "dropped", "unrecorded")
 BEAT = 0  # when the process last made progress; 0 while it has nothing to do
 CONNECTIONS = 1
 CROWDED = 2  # in the master's row: clients are waiting for a worker
-EVENT = {name: 3 + index for index, name in enumerate(EVENTS)}
+IS_WORKER = 3
+_FIRST_EVENT = 4
+EVENT = {name: _FIRST_EVENT + index for index, name in enumerate(EVENTS)}
 
 OK, NO, BYTES, NANOSECONDS, FIRST_BUCKET = range(5)
 _VERB_WIDTH = FIRST_BUCKET + len(BUCKETS) + 1
-VERB = {verb: 3 + len(EVENTS) + index * _VERB_WIDTH for index, verb in enumerate(VERBS)}
-_ROW = 128
-assert max(VERB.values()) + _VERB_WIDTH <= _ROW
+_FIRST_VERB = _FIRST_EVENT + len(EVENTS)
+VERB = {verb: _FIRST_VERB + index * _VERB_WIDTH for index, verb in enumerate(VERBS)}
+_ROW = max(VERB.values()) + _VERB_WIDTH
 
 
 class Scoreboard:
@@ -41,7 +43,7 @@ class Scoreboard:
         return self._cells[-1] - 1
 
     def release(self, index: int) -> None:
-        self._cells[index * _ROW + BEAT] = 0
+        self._cells[index * _ROW + BEAT] = self._cells[index * _ROW + IS_WORKER] = 0
         self._free.append(index)
 
     def row(self, index: int) -> memoryview:

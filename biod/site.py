@@ -14,6 +14,7 @@ from blobio.store.base import Observer
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from ssl import SSLContext
 
     from biod.config import Config
     from blobio.root import Root
@@ -32,6 +33,7 @@ class Site(Observer):
         self.configure(config, root)
         self.board = board
         self.row = board.master
+        self.tls: SSLContext | None = None
         self.on_progress: Callable[[], None] | None = None
         self.records = NO_PIPE  # to the brr-logger
         self.chores = NO_PIPE  # to the arborist

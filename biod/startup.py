@@ -6,10 +6,14 @@ import os
 import resource
 
 from biod import log
+from blobio.address import HTTP, HTTPS
+from blobio.errors import UsageError
 from blobio.root import Root
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from ssl import SSLContext
+
     from biod.config import Config
     from biod.listeners import Listener, Listeners
 
@@ -42,7 +46,27 @@ def open_log(config: Config, root: Root) -> None:
 
 def listen(listeners: Listeners, config: Config) -> list[Listener]:
     default = [] if listeners.inherited else [config.default_listen]
+    if not config.tls_cert and any(each.dialect == HTTPS for each in listeners.inherited):
+        raise UsageError("an activated socket is named https, which needs tls-cert and tls-key")
+    if any(text.startswith(HTTP) for text in [*config.listen, *default]) or any(
+        each.dialect in (HTTP, HTTPS) for each in listeners.inherited
+    ):
+        import biod.gateway.session  # noqa: F401  # once, and not in each worker
     return listeners.listen_on(config.listen or default, config.socket_mode)
+
+
+def load_tls(config: Config, current: SSLContext | None = None) -> SSLContext | None:
+    if not config.tls_cert:
+        return None
+    from biod.gateway.tls import load_context
+
+    try:
+        return load_context(config.tls_cert, config.tls_key)
+    except PermissionError:
+        if current is None:
+            raise UsageError(f"tls-key: may not read {config.tls_key or config.tls_cert}") from None
+        log.warning("this user may not read the TLS files, so the certificate stays as it was")
+        return current
 
 
 def notices(config: Config, listeners: list[Listener]) -> list[str]:
@@ -51,7 +75,11 @@ def notices(config: Config, listeners: list[Listener]) -> list[str]:
         found.append("no-sync is set: a power cut may lose acknowledged blobs")
     return found + [
         f"{listener.address} is beyond loopback and no --rule is set: "
-        "anyone who can reach it can read, write and take blobs"
+        "anyone who can reach it can use it"
         for listener in listeners
-        if listener.is_beyond_loopback() and not config.rule
+        if listener.is_exposed and not config.rule and _is_open_to_all(config, listener.dialect)
     ]
+
+
+def _is_open_to_all(config: Config, dialect: str) -> bool:
+    return dialect not in (HTTP, HTTPS) or not config.read_token or config.anonymous_write

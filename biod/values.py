@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import pwd
 import re
 
 from biod.config import MOST_WORKERS
-from blobio.address import LOCAL, ONE_STAGE, TWO_STAGE, parse_address
+from blobio.address import HTTP, HTTPS, LOCAL, ONE_STAGE, TWO_STAGE, parse_address
 from blobio.errors import UsageError
 from blobio.units import parse_count, parse_seconds, parse_size
 
 AUTO = -1
-DIALECTS = (ONE_STAGE, TWO_STAGE)
+DIALECTS = (ONE_STAGE, TWO_STAGE, HTTP, HTTPS)
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _BIO4D_MASK_BITS = {"get": 1, "take": 2, "put": 4, "give": 8, "eat": 16, "roll": 64}
 
@@ -79,6 +80,13 @@ def positive_size(text: str) -> int:
     if (size := parse_size(text)) == 0:
         raise UsageError("must be more than 0 bytes")
     return size
+
+
+def token(text: str) -> bytes:
+    """Only the digest is kept, and a complaint does not repeat the token."""
+    if not re.fullmatch(r"[!-~]{1,1000}", text):
+        raise UsageError("a token is 1 to 1000 ASCII characters, with no spaces")
+    return hashlib.sha256(text.encode()).digest()
 
 
 def unrecorded_verbs(text: str) -> list[str]:

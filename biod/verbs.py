@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from blobio.store.intake import Intake
 
 FAILURES = (BlobioError, OSError, ConnectionLost)
+ONE_WRITE = 8 << 10  # a reply up to this size always fits an empty socket buffer
 
 
 class Verbs:
@@ -45,8 +46,11 @@ class Verbs:
             name = empty_udig(name or self.config.wrap_algorithm)
         return Request(verb, name)
 
+    def allows(self, verb: str) -> bool:
+        return is_allowed(self.config.rule, verb, self.peer)
+
     def permit(self, verb: str) -> None:
-        if self.config.rule and not is_allowed(self.config.rule, verb, self.peer):
+        if self.config.rule and not self.allows(verb):
             self.site.count("denied")
             raise Denied(f"Permission denied: the server's rules forbid {verb} to this client")
 
@@ -117,6 +121,25 @@ class Verbs:
             raise TooLarge(f"File too large: the server's limit is {config.max_blob_size} bytes")
         if config.min_free and self.site.root.free_bytes() - unwritten < config.min_free:
             raise NoSpace("No space left on device: the server is down to its --min-free")
+
+    def permit_keep(self) -> None:
+        self.permit("eat")
+        self.permit("put")  # it stands for one, and can thwart a take
+
+    def keep_present(self, udigs: list[str]) -> list[str]:
+        """Return those that need no put. Each that was found gets an eat's record."""
+        self.permit_keep()
+        sizes = zip(udigs, self.store.sizes(udigs), strict=True)
+        requests = [self.begin("eat", udig) for udig, size in sizes if size is not None]
+        failures = self.store.keep([request.udig for request in requests])
+        kept = []
+        for request, failure in zip(requests, failures, strict=True):
+            if failure:
+                self.fail(request, failure)
+            else:
+                self.record(request)
+                kept.append(request.udig)
+        return kept
 
     def wrap(self, request: Request) -> str:
         """A wrap that succeeds writes its own record, at the head of the next log."""

@@ -25,7 +25,7 @@ def serve(site: Site, arrival: Arrival, data: bytes) -> None:
     fd, dialect, peer = arrival
     site.beat()
     try:
-        dispatch.serve(dispatch.connect(site, fd, fd, data), dialect, peer)
+        dispatch.serve(dispatch.connect(site, dialect, fd, fd, data), dialect, peer)
     finally:
         os.close(fd)
 

@@ -8,7 +8,7 @@ ONE_STAGE, TWO_STAGE, HTTP, HTTPS, LOCAL = "biod", "bio4", "http", "https", "fs"
 DEFAULT_PORT = 1797
 _PREFIXES = {TWO_STAGE: "bio4:", HTTP: "http://", HTTPS: "https://", LOCAL: "fs:"}
 _WEB_PORTS = {HTTP: 80, HTTPS: 443}
-_FORMS = "HOST:PORT, [V6]:PORT, unix:PATH, bio4:HOST:PORT or fs:DIR"
+_FORMS = "HOST:PORT, [V6]:PORT, unix:PATH, bio4:HOST:PORT, http[s]://HOST:PORT or fs:DIR"
 
 
 class Address:
@@ -48,6 +48,8 @@ def parse_address(typed: str) -> Address:
             raise _malformed(typed, "it names no path")
         return Address(dialect, path=path)
     if dialect in _WEB_PORTS:
+        if "@" in rest:
+            raise _malformed(typed, "a token goes in $BLOBIO_TOKEN")
         rest = rest.removesuffix("/")
         if rest.endswith("]") or ":" not in rest:
             rest += f":{_WEB_PORTS[dialect]}"

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import NoReturn
 
+_FLAGS_WITHOUT_VALUE = ("--trace", "--json", "--help", "--version", "-h")
+
 
 class _Formatter(argparse.RawDescriptionHelpFormatter):
     def __init__(self, prog: str) -> None:
@@ -43,3 +45,15 @@ def checked(parse: Callable[[str], object]) -> Callable[[str], object]:
             raise argparse.ArgumentTypeError(str(error)) from None
 
     return convert
+
+
+def split_command(arguments: list[str]) -> tuple[str, list[str]]:
+    """Return the command, and its arguments with the options that came before it."""
+    at = 0
+    while at < len(arguments) and arguments[at].startswith("-"):
+        at += 1 if arguments[at] in _FLAGS_WITHOUT_VALUE or "=" in arguments[at] else 2
+    if at >= len(arguments):
+        return "", arguments
+    rest = arguments[at + 1 :]
+    cut = rest.index("--") if "--" in rest else len(rest)
+    return arguments[at], rest[:cut] + arguments[:at] + rest[cut:]

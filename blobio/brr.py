@@ -8,15 +8,16 @@ VERBS = ("get", "put", "take", "give", "eat", "wrap", "roll")
 MAX_RECORD = 371
 
 # Kept as text: `re` is imported only by those who read records.
-PATTERN = (
-    r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{9}[+-]\d\d:\d\d)\t"
-    r"([a-z][a-z0-9]{0,7}~[!-~]{1,128})\t"
-    r"(get|put|take|give|eat|wrap|roll|take_blob)\t"  # the C biod logs a refused take as take_blob
-    r"([a-z][a-z0-9]{0,7}:[!-~]{32,128})\t"
-    r"((?:ok|no)(?:,(?:ok|no)){0,2})\t"
-    r"(\d{1,19})\t"
-    r"(\d{1,10}\.\d{9})"
-)
+FIELDS = {
+    "start_time": r"\d{4}-\d\d-\d\dT\d\d:\d\d:(?:[0-5]\d|60)\.\d{9}[+-]\d\d:\d\d",
+    "netflow": r"[a-z][a-z0-9]{0,7}~[!-~]{1,128}",
+    "verb": r"get|put|take|give|eat|wrap|roll|take_blob",  # the C biod's word for a refused take
+    "udig": r"[a-z][a-z0-9]{0,7}:[!-~]{32,128}",
+    "chat_history": r"(?:ok|no)(?:,(?:ok|no)){0,2}",
+    "blob_size": r"\d{1,19}",
+    "wall_duration": r"\d{1,10}\.\d{9}",
+}
+PATTERN = "\t".join(f"({pattern})" for pattern in FIELDS.values())
 
 _last_second = ("", "")
 

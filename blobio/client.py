@@ -30,14 +30,17 @@ def connect(
     *,
     algorithm: str | None = None,
     timeout: float | None = DEFAULT_TIMEOUT,
+    token: str | None = None,
 ) -> Client:
     """Connect to `service`, else to $BLOBIO_SERVICE, else to localhost:1797.
 
     `algorithm` names new blobs. `timeout` is the longest silence to bear, in seconds.
+    `token` is for an HTTP gateway, and defaults to $BLOBIO_TOKEN.
     """
     if timeout is not None and not timeout > 0:
         raise UsageError("timeout must be above 0, or None")
     dialer = new_dialer(service, timeout)
+    dialer.token = token or ""
     chosen = udigs.parse_algorithm(algorithm) if algorithm else default_algorithm(dialer)
     return Client(open_transport(dialer), chosen)
 

@@ -55,11 +55,11 @@ class Disk:
             self.make_folder(path)
             self.sync_folder(parent)
 
-    def write_file(self, path: str, data: bytes) -> None:
+    def write_file(self, path: str, data: bytes, mode: int = 0o666) -> None:
         """Create or replace a file, whole or not at all."""
         draft = f"{path}.{os.urandom(4).hex()}.part"
         try:
-            with Descriptor(self.create(draft, os.O_WRONLY | os.O_EXCL)) as file:
+            with Descriptor(self.create(draft, os.O_WRONLY | os.O_EXCL, mode)) as file:
                 write_all(file.fd, data)
                 self.sync_all([file.fd])
             os.rename(draft, path)

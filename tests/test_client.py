@@ -28,15 +28,21 @@ from blobio.transport.classic import ClassicTransport
 SIZES = [0, 5, MIB, 5 * MIB + 1]
 
 
-@pytest.fixture(params=["framed", "unix", "one-stage", "two-stage", "fs"])
+NATIVE = ["framed", "unix", "one-stage", "two-stage", "fs"]
+only_native = pytest.mark.parametrize("blobs", NATIVE, indirect=True)
+
+
+@pytest.fixture(params=[*NATIVE, "http"])
 def blobs(request, serve, root, tmp_path):
     kind = request.param
     if kind == "fs":
         client = blobio.connect(f"fs:{root}")
     else:
-        place = {"unix": f"unix:{tmp_path}/s", "two-stage": "bio4:127.0.0.1:0"}.get(
-            kind, "127.0.0.1:0"
-        )
+        place = {
+            "unix": f"unix:{tmp_path}/s",
+            "two-stage": "bio4:127.0.0.1:0",
+            "http": "http://127.0.0.1:0",
+        }.get(kind, "127.0.0.1:0")
         server = serve("--prefork", 2, listen=[place])
         is_old = kind.endswith("-stage")
         client = (
@@ -69,6 +75,7 @@ def test_bytes_paths_and_streams(blobs, tmp_path):
 
 
 @pytest.mark.parametrize("size", SIZES[1:])
+@only_native
 def test_give_then_take(blobs, root, tmp_path, size):
     data, path = os.urandom(size), tmp_path / "file"
     path.write_bytes(data)
@@ -85,7 +92,7 @@ def test_give_then_take(blobs, root, tmp_path, size):
 
 
 def test_many_at_once_keep_their_order(blobs):
-    count = 40 if blobs.kind.endswith("-stage") else 3000
+    count = 40 if blobs.kind.endswith(("-stage", "http")) else 3000
     items = [b"%d" % (n % (count - 9)) for n in range(count)]
     items[7:7] = [os.urandom(2 * MIB), b"", os.urandom(MIB)]
     udigs = blobs.put_many(iter(items))
@@ -111,6 +118,7 @@ def test_sizes_and_listing(blobs):
         assert blobs.sizes([sha(b"xx"), sha(b"y"), sha(b"")] * 4000) == [2, None, 0] * 4000
 
 
+@only_native
 def test_wrap_and_roll(blobs, root):
     udig = blobs.put(b"x")
     name = blobs.wrap()
@@ -128,10 +136,10 @@ def test_a_damaged_blob_leaves_the_output_as_it_was(blobs, root, tmp_path, size)
     target = tmp_path / "out/file"
     target.parent.mkdir()
     target.write_bytes(b"before")
-    for fetch in (blobs.get_into, blobs.take):
+    for fetch in [blobs.get_into] + [blobs.take] * (blobs.kind != "http"):
         udig = blobs.put(os.urandom(size))
         damage(blob_file(root, udig))
-        with pytest.raises((blobio.Refused, blobio.VerificationError)):
+        with pytest.raises((blobio.Refused, blobio.VerificationError, blobio.Unavailable)):
             fetch(udig, target)
         assert os.listdir(target.parent) == ["file"] and target.read_bytes() == b"before"
 

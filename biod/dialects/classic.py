@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from biod.site import ConnectionLost
-from biod.verbs import FAILURES, Verbs
+from biod.verbs import FAILURES, ONE_WRITE, Verbs
 from blobio.errors import UsageError
 from blobio.wire.classic import NO, OK, is_ok, parse_request
 
@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from biod.connection import Connection
     from blobio.brr import Request
 
-_ONE_WRITE = 8 << 10  # a reply up to this size always fits an empty socket buffer
 _LONGEST_ANSWER = 8
 
 
@@ -50,7 +49,7 @@ class ClassicRequest:
 
     def get(self, request: Request) -> bytes:
         with self._verbs.open(request) as blob:
-            if blob.data is not None and blob.size <= _ONE_WRITE:
+            if blob.data is not None and blob.size <= ONE_WRITE:
                 request.size = blob.size
                 ending = OK + blob.data
             else:
@@ -99,7 +98,7 @@ class ClassicRequest:
             # Only the digest marks the end, so test it whenever the client pauses.
             while chunk := link.read_ready() or (not intake.is_complete() and link.read_some()):
                 verbs.feed(request, intake, chunk)
-                if request.size <= _ONE_WRITE and intake.is_complete():
+                if request.size <= ONE_WRITE and intake.is_complete():
                     break
             verbs.store.commit_one(intake)
 

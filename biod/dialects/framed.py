@@ -8,6 +8,7 @@ from biod.verbs import FAILURES, Verbs
 from blobio import udig as udigs
 from blobio.blob import PAGE, SMALL, UNKNOWN_SIZE, Blob
 from blobio.errors import ProtocolError, TooLarge, Unsupported, UsageError
+from blobio.proof import begin_proof
 from blobio.wire import bodies, framed
 
 TYPE_CHECKING = False
@@ -61,7 +62,7 @@ class FramedSession:
         while True:
             if not link.has_input():
                 self.outbox.flush()
-                if not link.await_request(is_first=not served):
+                if not link.await_request(not served) or (served and site.should_yield()):
                     return framed.BYE
             line = link.read_line(framed.MAX_HEAD)
             if not line:
@@ -229,8 +230,7 @@ class FramedSession:
 
     def do_keep(self, _: int, arguments: list[str]) -> None:
         request = self.begin("eat", arguments)
-        self.verbs.permit("eat")
-        self.verbs.permit("put")  # it stands for one, and can thwart a take
+        self.verbs.permit_keep()
         self.request = None
         self.outbox.add_keep(request)
 
@@ -251,6 +251,18 @@ class FramedSession:
         self.verbs.permit("eat")
         names = bodies.parse_udigs(self.small_body(size))
         self.reply(bodies.format_sizes(self.verbs.store.sizes(names)))
+
+    def do_prove(self, size: int, arguments: list[str]) -> None:
+        hasher = begin_proof("".join(arguments[:1]))
+        for udig in bodies.parse_udigs(self.small_body(size)):
+            request = self.begin("eat", [udig])
+            with self.verbs.open(request) as blob:
+                for chunk in blob.chunks():
+                    hasher.update(chunk)
+            self.request = None
+            self.verbs.record(request)
+            self.verbs.site.progress()
+        self.reply(hasher.hexdigest().encode())
 
     def do_list(self, _: int, arguments: list[str]) -> None:
         if len(arguments) not in (1, 2) or not _number(arguments[0]):

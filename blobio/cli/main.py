@@ -6,6 +6,7 @@ import os
 import sys
 
 import blobio
+from blobio.arguments import split_command
 from blobio.cli.report import FAILED, USAGE, report, say
 from blobio.errors import BlobioError, UsageError
 
@@ -22,9 +23,10 @@ COMMANDS = {
     "list": ("verbs", "print the udig and size of every blob"),
     "sync": ("sync", "copy the blobs that one service lacks from another"),
     "status": ("status", "show a running server's processes and counters"),
+    "prove": ("prove", "challenge the service to show that it holds files"),
+    "brr": ("brr", "check, sum or export request records"),
     "fsck": ("fsck", "verify every blob in a root"),
 }
-_FLAGS_WITHOUT_VALUE = ("--trace", "--json", "--help", "--version", "-h")
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 
 
@@ -40,20 +42,8 @@ def overview() -> str:
     )
 
 
-def _split(arguments: list[str]) -> tuple[str, list[str]]:
-    """Return the command, and its arguments with the options that came before it."""
-    at = 0
-    while at < len(arguments) and arguments[at].startswith("-"):
-        at += 1 if arguments[at] in _FLAGS_WITHOUT_VALUE or "=" in arguments[at] else 2
-    if at >= len(arguments):
-        return "", arguments
-    rest = arguments[at + 1 :]
-    cut = rest.index("--") if "--" in rest else len(rest)
-    return arguments[at], rest[:cut] + arguments[:at] + rest[cut:]
-
-
 def _run(arguments: list[str]) -> int:
-    command, rest = _split(arguments)
+    command, rest = split_command(arguments)
     if command == "help" and rest:
         command, rest = rest[0], [*rest[1:], "--help"]
     if command in COMMANDS:

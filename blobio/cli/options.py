@@ -6,7 +6,7 @@ import os
 import sys
 
 from blobio import udig as udigs
-from blobio.arguments import Parser, checked
+from blobio.arguments import Parser, checked, split_command
 from blobio.cli.report import say
 from blobio.client import DEFAULT_TIMEOUT, default_algorithm, new_dialer
 from blobio.errors import UsageError
@@ -15,6 +15,7 @@ from blobio.transport import open_transport
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from argparse import Namespace
+    from collections.abc import Callable
 
     from blobio.output import Writable
     from blobio.transport.base import Transport
@@ -97,6 +98,25 @@ class Command(Parser):
 
 def _wants_help(arguments: list[str]) -> bool:
     return "--help" in arguments or "-h" in arguments
+
+
+def run_subcommand(
+    group: str,
+    description: str,
+    example: str,
+    commands: dict[str, tuple[Callable[[list[str]], int], str]],
+    arguments: list[str],
+) -> int:
+    """Run `blobio GROUP COMMAND`. Each command is a function and its summary."""
+    name, rest = split_command(arguments)
+    if name in commands:
+        return commands[name][0](rest)
+    if not _wants_help(arguments):
+        raise UsageError(f"`blobio {group}` needs one of {', '.join(commands)}")
+    lines = "".join(f"  {name:<10} {summary}\n" for name, (_, summary) in commands.items())
+    print(f"usage: blobio {group} COMMAND [OPTIONS]\n\n{description}\n\ncommands:\n{lines}")
+    print(f"example:\n  {example}")
+    return 0
 
 
 def dialer_for(options: Namespace, service: str | None = None) -> Dialer:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from blobio.address import LOCAL
+from blobio.address import HTTP, HTTPS, LOCAL
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -15,6 +15,11 @@ def open_transport(dialer: Dialer) -> Transport:
         from blobio.transport.local import LocalTransport
 
         return LocalTransport(dialer.address.path)
+
+    if dialer.address.dialect in (HTTP, HTTPS):
+        from blobio.transport.http import HttpTransport
+
+        return HttpTransport(dialer)
 
     from blobio.transport.framed import FramedTransport
     from blobio.transport.session import greet

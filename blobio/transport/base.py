@@ -37,6 +37,10 @@ class Transport(Closing):
     def roll(self, udig: str) -> None:
         raise self.lacks("roll")
 
+    def prove(self, nonce: str, udigs: Sequence[str]) -> str:
+        """Return the service's SHA-256 of the nonce and then at most a page of blobs."""
+        raise self.lacks("prove storage")
+
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
         raise self.lacks("tell sizes")
 

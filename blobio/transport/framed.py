@@ -145,6 +145,9 @@ class FramedTransport(Transport):
     def roll(self, udig: str) -> None:
         self.sessions.call("roll", udig)
 
+    def prove(self, nonce: str, udigs: Sequence[str]) -> str:
+        return self.sessions.call("prove", nonce, bodies.format_udigs(udigs)).decode("latin-1")
+
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
         sizes: list[int | None] = []
         for start in range(0, len(udigs), PAGE):

@@ -27,6 +27,7 @@ class Dialer:
         self.timeout = timeout
         self.connect_timeout = min(timeout or _CONNECT_TIMEOUT, _CONNECT_TIMEOUT)
         self.trace = trace
+        self.token = ""  # for a gateway
 
     def dial(self) -> Link:
         try:

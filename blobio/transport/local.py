@@ -7,6 +7,7 @@ import os
 from blobio.blob import PAGE, Blob, StreamedBlob
 from blobio.brr import Request
 from blobio.errors import BlobioError, RootError, describe
+from blobio.proof import begin_proof
 from blobio.root import Root
 from blobio.source import name_of
 from blobio.transport.base import Transport
@@ -161,6 +162,14 @@ class LocalTransport(Transport):
     def roll(self, udig: str) -> None:
         with _Recorded(self, "roll", udig):
             self.root.wraps.roll(udig)
+
+    def prove(self, nonce: str, udigs: Sequence[str]) -> str:
+        hasher = begin_proof(nonce)
+        for udig in udigs:
+            with _Recorded(self, "eat", udig), self._store.open(udig) as blob:
+                for chunk in blob.chunks():
+                    hasher.update(chunk)
+        return hasher.hexdigest()
 
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
         return self._store.sizes(udigs)

@@ -1,0 +1,1 @@
+"""The HTTP gateway: one more dialect, served by the same workers through the same verbs."""

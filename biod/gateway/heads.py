@@ -1,0 +1,144 @@
+"""HTTP request heads and the values in them, free of I/O. llhttp, through httptools, parses."""
+
+from __future__ import annotations
+
+import httptools
+
+from blobio.errors import BlobioError
+
+MAX_HEAD = 16 << 10
+_SINGLE = (b"host", b"authorization", b"origin")  # two of these could be read two ways
+
+
+class HttpError(BlobioError):
+    """A refusal that only HTTP has a word for."""
+
+    errno = 22
+
+    def __init__(self, status: int, sentence: str, headers: str = "") -> None:
+        super().__init__(sentence)
+        self.status = status
+        self.headers = headers
+
+
+class Head:
+    """Header names are in lower case. Repeated headers are joined with commas."""
+
+    __slots__ = ("headers", "is_old", "keep_alive", "method", "size", "target")
+
+    def __init__(self, text: bytes) -> None:
+        self.target = b""
+        self.headers: dict[bytes, bytes] = {}
+        parser = httptools.HttpRequestParser(self)
+        try:
+            parser.feed_data(text)
+        except httptools.HttpParserUpgrade:  # an offer that may be ignored
+            pass
+        except httptools.HttpParserCallbackError:
+            raise HttpError(400, "Host, Authorization and Origin may each be given once") from None
+        except httptools.HttpParserError as error:
+            raise HttpError(400, f"malformed request: {error}") from None
+        version = parser.get_http_version()
+        if version not in ("1.0", "1.1"):
+            raise HttpError(505, "this server speaks HTTP/1.1")
+        self.method = parser.get_method()
+        self.is_old = version == "1.0"
+        if not self.is_old and b"host" not in self.headers:
+            raise HttpError(400, "HTTP/1.1 needs a Host header")
+        self.keep_alive = self._wants_keep_alive()
+        self.size = self._body_size()
+
+    def on_url(self, part: bytes) -> None:
+        self.target += part
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        name, value = name.lower(), value.strip(b" \t")
+        if name in self.headers:
+            if name in _SINGLE:
+                raise ValueError(name)
+            value = self.headers[name] + b"," + value
+        self.headers[name] = value
+
+    def _wants_keep_alive(self) -> bool:
+        if b"connection" not in self.headers:
+            return not self.is_old
+        options = [word.strip() for word in self.headers[b"connection"].lower().split(b",")]
+        return b"close" not in options and (not self.is_old or b"keep-alive" in options)
+
+    def _body_size(self) -> int:
+        """Return -1 for a chunked body."""
+        coding, length = self.headers.get(b"transfer-encoding"), self.headers.get(b"content-length")
+        if coding is not None:
+            if length is not None or self.is_old or coding.lower() != b"chunked":
+                raise HttpError(400, "ambiguous framing: use Content-Length, or chunked alone")
+            return -1
+        if length is not None and not (length.isdigit() and len(length) < 20):
+            raise HttpError(400, "Content-Length must be one number")
+        return int(length or 0)
+
+    def path_and_query(self) -> tuple[str, str]:
+        target = self.target.decode("latin-1")
+        if target[0] != "/":  # the absolute form, as sent to a proxy
+            target = "/" + target.partition("://")[2].partition("/")[2]
+        path, _, query = target.partition("?")
+        return path, query
+
+
+class Dechunker:
+    """Turns a chunked body back into its bytes."""
+
+    def __init__(self) -> None:
+        self.is_done = False
+        self.has_overrun = False  # bytes of a next request were swallowed
+        self._pieces: list[bytes] = []
+        self._framing = 0
+        self._parser = httptools.HttpRequestParser(self)
+        self._parser.feed_data(b"PUT / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n")
+
+    def feed(self, data: bytes) -> bytes:
+        try:
+            self._parser.feed_data(data)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
+            if not self.is_done:
+                raise HttpError(400, f"malformed chunked body: {error}") from None
+            self.has_overrun = True
+        body = b"".join(self._pieces)
+        self._pieces.clear()
+        self._framing = 0 if body else self._framing + len(data)
+        if self._framing > MAX_HEAD:
+            raise HttpError(400, f"chunk extensions and trailers may have {MAX_HEAD} bytes")
+        return body
+
+    def on_message_begin(self) -> None:
+        self.has_overrun = self.is_done
+
+    def on_body(self, piece: bytes) -> None:
+        if not self.is_done:
+            self._pieces.append(piece)
+
+    def on_message_complete(self) -> None:
+        self.is_done = True
+
+
+def parse_range(value: bytes, size: int) -> tuple[int, int] | None:
+    """Return the offset and length of a single byte range. Any other Range may be ignored."""
+    unit, _, span = value.partition(b"=")
+    first, dash, last = span.strip().partition(b"-")
+    if unit.lower() != b"bytes" or not dash or not (first + last).isdigit() or len(span) > 60:
+        return None
+    if first and last and int(last) < int(first):
+        return None
+    start = int(first) if first else max(0, size - int(last))
+    end = min(size, int(last) + 1) if first and last else size
+    if start >= end:
+        raise HttpError(416, "the range is past the end", f"Content-Range: bytes */{size}\r\n")
+    return start, end - start
+
+
+def names_tag(value: bytes, tag: str, weakly: bool) -> bool:
+    """Does an If-Match or If-None-Match value cover this entity tag?"""
+    for item in value.decode("latin-1").split(","):
+        item = item.strip()
+        if item == "*" or (item.removeprefix("W/") if weakly else item) == f'"{tag}"':
+            return True
+    return False

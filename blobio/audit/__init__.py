@@ -1,0 +1,1 @@
+"""Reading request records back: checks, chains, reports, exports and proofs of storage."""

@@ -1,0 +1,262 @@
+"""The client's side of the gateway."""
+
+from __future__ import annotations
+
+import http.client
+import json
+import os
+import socket
+from collections.abc import Callable, Generator, Iterator, Sequence
+
+from blobio.address import HTTPS
+from blobio.blob import CHUNK, PAGE, SMALL, Blob, StreamedBlob, verified, verified_whole
+from blobio.errors import (
+    BlobioError,
+    Denied,
+    ProtocolError,
+    Refused,
+    Unavailable,
+    UsageError,
+    VerificationError,
+    describe,
+    refusal,
+)
+from blobio.source import name_of
+from blobio.text import one_line
+from blobio.transport.base import Transport
+from blobio.transport.link import Dialer
+from blobio.wire import bodies
+from blobio.wire.framed import MAX_BODY
+
+_LOST = (OSError, http.client.HTTPException)
+_ERRNO_BY_STATUS = {401: 13, 403: 13, 404: 2, 413: 27, 502: 11, 503: 11, 504: 11, 507: 28}
+
+
+class _Answer:
+    """A response, and the connection that goes back to the pool if it is read to its end."""
+
+    def __init__(self, transport: HttpTransport, connection: http.client.HTTPConnection) -> None:
+        self._transport = transport
+        self._connection = connection
+        self.response = connection.getresponse()
+
+    def chunks(self) -> Generator[bytes]:
+        try:
+            while chunk := self.response.read(CHUNK):
+                yield chunk
+        except _LOST as error:
+            raise self._transport.failure(error) from None
+        if self.response.length:
+            raise self._transport.failure(OSError("the connection closed in the middle of a body"))
+
+    def read(self) -> bytes:
+        body = b""
+        try:
+            for chunk in self.chunks():
+                body += chunk
+                if len(body) > MAX_BODY:
+                    raise ProtocolError(f"the server's reply is longer than {MAX_BODY} bytes")
+        finally:
+            self.release()
+        return body
+
+    def release(self) -> None:
+        if self.response.isclosed() and self._connection.sock and not self.response.length:
+            self._transport.idle.append(self._connection)
+        else:
+            self.response.close()
+            self._connection.close()
+
+
+class HttpTransport(Transport):
+    def __init__(self, dialer: Dialer) -> None:
+        self._dialer = dialer
+        token = dialer.token or os.environ.get("BLOBIO_TOKEN", "").strip()
+        if not (token.isascii() and token.isprintable()):
+            raise UsageError("a token must be printable ASCII")
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._pid = os.getpid()
+        self.idle = [self._connect()]
+
+    def close(self) -> None:
+        while self.idle:
+            self.idle.pop().close()
+
+    def failure(self, error: BaseException) -> Unavailable:
+        return Unavailable(f"{self._dialer.address}: {one_line(describe(error) or repr(error))}")
+
+    def open(self, udig: str) -> Blob:
+        answer = self._ask("GET", f"/blobs/{udig}")
+        size = answer.response.length
+        if size is not None and size <= SMALL:
+            return verified_whole(udig, answer.read())
+        return StreamedBlob(udig, size or -1, verified(udig, answer.chunks()), answer.release)
+
+    def read_range(self, udig: str, offset: int, length: int) -> Iterator[bytes]:
+        (size,) = self.sizes([udig])
+        if size is not None and min(length, size - offset) <= 0:
+            return
+        span = {"Range": f"bytes={offset}-{offset + max(length, 1) - 1}"}
+        answer = self._ask("GET", f"/blobs/{udig}", headers=span)
+        try:
+            if answer.response.status != 206 or (answer.response.length or 0) > length:
+                raise ProtocolError("the server did not send the range that was asked for")
+            yield from answer.chunks()
+        finally:
+            answer.release()
+
+    def put(self, blob: Blob) -> str:
+        name = name_of(blob)
+        method, path = ("PUT", "/blobs/") if ":" in name else ("POST", "/blobs?algorithm=")
+        if self._ask(method, path + name, blob).read() != f"{blob.udig}\n".encode():
+            raise VerificationError(
+                f"the bytes sent were {blob.udig}, but the server stored others"
+            )
+        return blob.udig
+
+    def give(self, blob: Blob, forget: Callable[[], None]) -> str:
+        udig = self.put(blob)
+        forget()
+        return udig
+
+    def take(self, udig: str, save: Callable[[Blob], None]) -> None:
+        raise self.lacks("take")  # a GET and then a DELETE would undo a put made in between
+
+    def eat(self, udig: str) -> None:
+        self._ask("GET", f"/blobs/{udig}?verify").read()
+
+    def sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        pages = self._ask_about("has", udigs)
+        return [size for count, body in pages for size in bodies.parse_sizes(body, count)]
+
+    def keep_many(self, udigs: Sequence[str]) -> list[bool]:
+        try:
+            pages = list(self._ask_about("keep", udigs))
+        except Refused:
+            return super().keep_many(udigs)
+        kept = {udig for _, body in pages for udig in bodies.parse_udigs(body)}
+        return [udig in kept for udig in udigs]
+
+    def _ask_about(self, question: str, udigs: Sequence[str]) -> Iterator[tuple[int, bytes]]:
+        for start in range(0, len(udigs), PAGE):
+            body = bodies.format_udigs(batch := udigs[start : start + PAGE])
+            yield (
+                len(batch),
+                self._ask("POST", f"/blobs/{question}", Blob("", len(body), body)).read(),
+            )
+
+    def list_page(self, after: str) -> Sequence[tuple[str, int]]:
+        body = self._ask("GET", f"/blobs?limit={PAGE}&after={after}").read()
+        try:
+            entries = [(entry["udig"], entry["size"]) for entry in json.loads(body)["blobs"]]
+            return bodies.parse_page(bodies.format_page(entries), after)
+        except (ValueError, TypeError, KeyError, RecursionError):
+            raise ProtocolError("the server's listing is not the expected JSON") from None
+
+    def _connect(self) -> http.client.HTTPConnection:
+        address = self._dialer.address
+        plain = self._dialer.dial().socket
+        sock = socket.socket(fileno=plain.detach())
+        sock.settimeout(self._dialer.timeout)
+        if address.dialect == HTTPS:
+            import ssl
+
+            try:
+                context = ssl.create_default_context()
+                sock = context.wrap_socket(sock, server_hostname=address.host or "localhost")
+            except OSError as error:
+                is_untrusted = isinstance(error, ssl.SSLCertVerificationError)
+                remedy = "; to trust its authority, set SSL_CERT_FILE" * is_untrusted
+                raise Unavailable(f"{self.failure(error)}{remedy}") from None
+        connection = http.client.HTTPConnection(address.host or "localhost", address.port or None)
+        connection.auto_open = 0
+        connection.sock = sock
+        return connection
+
+    def _borrow(self, may_reuse: bool) -> tuple[http.client.HTTPConnection, bool]:
+        if self._pid != os.getpid() or not may_reuse:  # forked: those are the parent's
+            self._pid = os.getpid()
+            self.close()
+        try:
+            return self.idle.pop(), True
+        except IndexError:
+            return self._connect(), False
+
+    def _ask(
+        self,
+        method: str,
+        path: str,
+        body: Blob | None = None,
+        headers: dict[str, str] | None = None,
+    ) -> _Answer:
+        if self._dialer.trace:
+            self._dialer.trace(f"> {method} {path}")
+        while True:
+            connection, is_reused = self._borrow(body is None or body.data is not None)
+            try:
+                self._send(connection, method, path, body, self._headers | (headers or {}))
+                try:
+                    answer = _Answer(self, connection)
+                    break
+                except _LOST as error:
+                    # The server may have closed an idle connection; every request can be repeated.
+                    if not is_reused or isinstance(error, TimeoutError):
+                        raise self.failure(error) from None
+            except BaseException:
+                connection.close()
+                raise
+            connection.close()
+        if self._dialer.trace:
+            self._dialer.trace(f"< {answer.response.status}")
+        if not 200 <= answer.response.status < 300:
+            raise _refusal(answer)
+        return answer
+
+    def _send(
+        self,
+        connection: http.client.HTTPConnection,
+        method: str,
+        path: str,
+        body: Blob | None,
+        headers: dict[str, str],
+    ) -> None:
+        """Stop quietly if the server leaves or answers early: its response says why."""
+        is_chunked = body is not None and body.size < 0
+        if body is not None:
+            headers |= (
+                {"Transfer-Encoding": "chunked"}
+                if is_chunked
+                else {"Content-Length": str(body.size)}
+            )
+        connection.putrequest(method, path)
+        for name, value in headers.items():
+            connection.putheader(name, value)
+        if not self._try(connection.endheaders) or body is None:
+            return
+        for chunk in body.chunks():
+            data = b"%x\r\n%b\r\n" % (len(chunk), chunk) if is_chunked else chunk
+            if not self._try(lambda: connection.send(data)):  # noqa: B023
+                return
+        if is_chunked:
+            self._try(lambda: connection.send(b"0\r\n\r\n"))
+
+    def _try(self, write: Callable[[], None]) -> bool:
+        try:
+            write()
+        except TimeoutError as error:
+            raise self.failure(error) from None
+        except OSError:
+            return False
+        return True
+
+
+def _refusal(answer: _Answer) -> BlobioError:
+    response = answer.response
+    text = answer.read()[:500].decode(errors="replace").strip()
+    errno = response.getheader("Blobio-Errno", "")
+    if errno.isdecimal():
+        error = refusal(int(errno[:4]), one_line(text))
+    else:  # from a proxy, or some other server
+        sentence = one_line(f"the server answered {response.status} {response.reason}")
+        error = refusal(_ERRNO_BY_STATUS.get(response.status, 5), sentence)
+    return Denied(f"{error}; set BLOBIO_TOKEN") if response.status == 401 else error
