@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     Match = tuple[str, int, int]  # a kind of peer, a mask and a value
     Rule = tuple[bool, tuple[str, ...], tuple[Match, ...]]  # allow?, verbs, peers
 
-GUARDED = (*VERBS, "list", "metrics")
+GUARDED = (*VERBS, "list", "metrics", "flush", "dropcache")
 
 
 class Peer:

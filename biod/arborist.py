@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from blobio.root import Root
 
 _SWEEP_EVERY = 60.0
+_WATCH_CACHE_EVERY = 0.1
 
 
 def sweep(root: Root) -> None:
@@ -34,11 +35,18 @@ def run(site: Site, chores: int) -> None:
     poller = select.poll()
     for fd in (chores, site.retire, wake_on_term()):
         poller.register(fd, select.POLLIN)
-    next_sweep = 0.0
+    next_sweep, evictor = 0.0, None
+    if site.config.cache_size:
+        from biod.tiers.evictor import Evictor
+
+        evictor = Evictor(site)
     while True:
         site.row[BEAT] = 0
-        ready = {fd for fd, _ in poller.poll(max(0, next_sweep - time.monotonic()) * 1000)}
+        rest = _WATCH_CACHE_EVERY if evictor else max(0, next_sweep - time.monotonic())
+        ready = {fd for fd, _ in poller.poll(rest * 1000)}
         site.beat()
+        if evictor:
+            evictor.check()
         for chore in _read_chores(chores):
             verb, _, folder = os.fsdecode(chore).partition(" ")
             if verb == "trim":

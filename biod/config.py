@@ -51,6 +51,12 @@ class Config:
     tls_cert = ""
     tls_key = ""
 
+    parent = ""
+    backing = ""
+    write_through = False
+    cache_size = 0
+
+    retain = False
     no_sync = False
     trust_fs = False
     wrap_algorithm = WRAP_ALGORITHM

@@ -8,9 +8,10 @@ import select
 import time
 
 from biod import arborist, brr_logger, log, signals, startup
-from biod.children import Children, Role, Signal
+from biod.children import Children, Signal
 from biod.config import MOST_WORKERS, CommandLine, Config
 from biod.frontdesk import FrontDesk
+from biod.helpers import Helpers
 from biod.listeners import Listeners, bind
 from biod.rehearsal import rehearse
 from biod.scoreboard import NO, OK, VERB, Scoreboard
@@ -52,12 +53,11 @@ class Master:
         site.lifeline = self._lifeline.fd
         arborist.sweep(root)
         site.records = brr_logger.open_pipe(root)
-        self._chores, site.chores = os.pipe2(os.O_NONBLOCK)
         self._poller = select.epoll()
         self._poller.register(self._signals, select.EPOLLIN)
         self._children = Children(site)
         self._desk = FrontDesk(site, self._children, self._poller)
-        self._helpers: list[Role] = []
+        self._helpers = Helpers(site, self._children)
         self._stop_at = 0.0
         self._next_slow_tick = 0.0
         remove(control.socket_path(root.path))
@@ -70,6 +70,7 @@ class Master:
         rehearse(self._site)
         gc.freeze()
         try:
+            self._helpers.bind_sockets(self._site.config)
             self._begin_generation()
             self._announce("ready")
             on_ready()
@@ -99,8 +100,7 @@ class Master:
         return bool(is_busy) and time.monotonic() < self._stop_at
 
     def _tick(self, now: float) -> None:
-        for role in self._helpers:
-            self._children.replenish(role)
+        self._helpers.replenish()
         self._desk.tick()
         self._notifier.ping()
         if self._stop_at:
@@ -120,16 +120,7 @@ class Master:
             self._reload()
 
     def _begin_generation(self) -> None:
-        helpers = [
-            Role("brr-logger", brr_logger.run),
-            Role("arborist", lambda site: arborist.run(site, self._chores), 1, [self._chores]),
-        ]
-        for role in self._helpers:
-            role.stop()
-            role.retire.close()
-        self._helpers = helpers
-        for role in helpers:
-            self._children.replenish(role)
+        self._helpers.start([listener.address for listener in self._listeners.all()])
         self._desk.open(self._listeners.all())
 
     def _announce(self, event: str) -> None:
@@ -154,6 +145,7 @@ class Master:
                     setattr(config, name, getattr(old, name))
             root = startup.open_root(config)
             tls = startup.load_tls(config, site.tls)
+            self._helpers.bind_sockets(config)
             dropped = startup.listen(self._listeners, config)
         except (BlobioError, OSError) as error:
             log.error(f"reload failed, so the old settings stay: {describe(error)}")
@@ -193,8 +185,7 @@ class Master:
             reader = os.open(f"/proc/self/fd/{site.records}", os.O_RDONLY | os.O_NONBLOCK)
             os.close(site.records)
             site.records = reader
-        for role in self._helpers:
-            role.stop()
+        self._helpers.stop()
         if not children.wait(_HELPER_GRACE, lambda: not children):
             children.kill_all()
             children.wait(_HELPER_GRACE, lambda: not children)
@@ -213,10 +204,13 @@ class Master:
         return f"STATUS={requests} requests served, {self._children.workers} workers"
 
     def _report_status(self) -> None:
+        config = self._site.config
         counters = {
             "pid": os.getpid(),
             "started": self._started,
             "listening": [str(listener.address) for listener in self._listeners.all()],
+            "upstream": config.parent or config.backing,
+            "cache": self._site.store.cache_name,
             "workers": self._children.workers,
             **self._site.board.summary(),
         }

@@ -67,7 +67,14 @@ GROUPS = {
         Option("tls-cert", "FILE", values.path, "the PEM certificate chain for https://"),
         Option("tls-key", "FILE", values.path, "its private key (default: in the same file)"),
     ],
+    "caches": [
+        Option("parent", "ADDRESS", values.parent, "be a cache of this biod"),
+        Option("backing", "URL", values.bucket, "be a cache of s3://BUCKET/PREFIX"),
+        switch("write-through", "with --backing, acknowledge a put only after its upload"),
+        Option("cache-size", "SIZE", values.positive_size, "evict clean blobs to stay within this"),
+    ],
     "storage": [
+        switch("retain", "refuse take"),
         switch("no-sync", "skip fsync: a power cut may then lose acknowledged blobs"),
         switch("trust-fs", "send blobs over 1 MiB without verifying them"),
         Option("wrap-algorithm", "NAME", parse_algorithm, "names wrapped logs (default sha)"),
@@ -151,12 +158,17 @@ def _anchored(settings: dict[str, Any], folder: str) -> dict[str, Any]:
     for name in _PATHS:
         if name in settings:
             settings[name] = os.path.normpath(os.path.join(folder, settings[name]))
-    for index, text in enumerate(settings.get("listen", ())):
-        address = parse_address(text)
-        if address.path:
-            address.path = os.path.normpath(os.path.join(folder, address.path))
-            settings["listen"][index] = str(address)
+    if "listen" in settings:
+        settings["listen"] = [_anchored_address(text, folder) for text in settings["listen"]]
+    if "parent" in settings:
+        settings["parent"] = _anchored_address(settings["parent"], folder)
     return settings
+
+
+def _anchored_address(text: str, folder: str) -> str:
+    address = parse_address(text)
+    address.path = address.path and os.path.normpath(os.path.join(folder, address.path))
+    return str(address)
 
 
 def _completed(settings: dict[str, Any]) -> dict[str, Any]:
@@ -176,6 +188,14 @@ def _completed(settings: dict[str, Any]) -> dict[str, Any]:
         raise UsageError("https needs tls-cert and tls-key")
     if config.daemon and (config.inetd or settings.get("in_foreground")):
         raise UsageError("daemon cannot be combined with inetd or in-foreground")
+    if config.parent and config.backing:
+        raise UsageError("give parent or backing, not both: only the root of a tree has a bucket")
+    if config.write_through and not (config.backing or config.parent):
+        raise UsageError("write-through needs backing")
+    settings["notices"] = []
+    if config.cache_size and not (config.backing or config.parent):
+        settings["notices"].append("cache-size is ignored: this root holds the only copies")
+        settings["cache_size"] = 0
     if any(name.startswith("rrd_") for name in settings):
-        settings["notices"] = ["the rrd options are ignored; see `blobio status`"]
+        settings["notices"].append("the rrd options are ignored; see `blobio status`")
     return {name: value for name, value in settings.items() if hasattr(Config, name)}

@@ -14,13 +14,14 @@ BUCKETS = tuple(
     microseconds * 1000
     for microseconds in (100, 300, 1000, 3000, 10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6, 10**7)
 )
-EVENTS = ("corrupt", "denied", "malformed", "dropped", "unrecorded")
+EVENTS = ("corrupt", "denied", "malformed", "dropped", "unrecorded", "hits", "misses")
 
 BEAT = 0  # when the process last made progress; 0 while it has nothing to do
 CONNECTIONS = 1
 CROWDED = 2  # in the master's row: clients are waiting for a worker
 IS_WORKER = 3
-_FIRST_EVENT = 4
+GROWN = 4  # about how much disk a cache's new blobs took
+_FIRST_EVENT = 5
 EVENT = {name: _FIRST_EVENT + index for index, name in enumerate(EVENTS)}
 
 OK, NO, BYTES, NANOSECONDS, FIRST_BUCKET = range(5)

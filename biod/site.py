@@ -7,7 +7,7 @@ import select
 import time
 
 from biod import log
-from biod.scoreboard import BEAT, CROWDED, EVENT, Scoreboard
+from biod.scoreboard import BEAT, CROWDED, EVENT, GROWN, Scoreboard
 from blobio.errors import describe
 from blobio.store.base import Observer
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from blobio.root import Root
 
 NO_PIPE = -1
+_BLOCK = 4096
 
 
 class ConnectionLost(Exception):
@@ -44,18 +45,28 @@ class Site(Observer):
         self.config = config
         self.root = root
         self.store = root.store
-        root.tree.observer = root.store.observer = self
+        root.tree.observe(self)
+        root.store.observe(self)
 
     def beat(self) -> None:
         self.row[BEAT] = time.monotonic_ns()
+
+    def alive(self) -> None:
+        self.beat()
+        if is_ready(self.lifeline):
+            raise ConnectionLost("the server is stopping")
+
+    def looked_up(self, is_hit: bool) -> None:
+        self.count("hits" if is_hit else "misses")
+
+    def grew(self, size: int) -> None:
+        self.row[GROWN] += size + _BLOCK
 
     def count(self, event: str) -> None:
         self.row[EVENT[event]] += 1
 
     def progress(self) -> None:
-        self.beat()
-        if is_ready(self.lifeline):
-            raise ConnectionLost("the server is stopping")
+        self.alive()
         if self.on_progress:
             self.on_progress()
 

@@ -33,7 +33,13 @@ def raise_descriptor_limit() -> None:
 
 
 def open_root(config: Config) -> Root:
-    return Root(config.root, sync=not config.no_sync)
+    root = Root(config.root, sync=not config.no_sync)
+    root.retains = config.retain
+    if config.parent or config.backing:
+        from biod.tiers.upstream import attach
+
+        attach(root, config)
+    return root
 
 
 def open_log(config: Config, root: Root) -> None:

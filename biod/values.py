@@ -8,8 +8,9 @@ import pwd
 import re
 
 from biod.config import MOST_WORKERS
+from blobio import extras
 from blobio.address import HTTP, HTTPS, LOCAL, ONE_STAGE, TWO_STAGE, parse_address
-from blobio.errors import UsageError
+from blobio.errors import BlobioError, UsageError
 from blobio.units import parse_count, parse_seconds, parse_size
 
 AUTO = -1
@@ -35,6 +36,24 @@ def listen_address(text: str) -> str:
     if address.dialect == LOCAL:
         raise UsageError("fs: is for clients; a server's folder is --root")
     return str(address)
+
+
+def parent(text: str) -> str:
+    address = parse_address(text)
+    if address.dialect not in (ONE_STAGE, TWO_STAGE):
+        raise UsageError("a parent is a biod at HOST:PORT, bio4:HOST:PORT or unix:PATH")
+    return str(address)
+
+
+def bucket(text: str) -> str:
+    url = text.strip().rstrip("/")
+    if not re.fullmatch(r"(?i)s3://[\w.-]{3,255}(/[^\0-\x1f]{1,800})?", url):
+        raise UsageError("expected s3://BUCKET or s3://BUCKET/PREFIX")
+    try:
+        extras.require("s3")
+    except BlobioError as error:
+        raise UsageError(str(error)) from None
+    return "s3" + url[2:]
 
 
 def dialect(text: str) -> str:

@@ -100,7 +100,7 @@ _BY_ERRNO = {
         WrongDigest,
     )
 }
-EPERM, EIO, EBUSY, EINVAL, EDQUOT = 1, 5, 16, 22, 122
+EPERM, EIO, EBUSY, EINVAL, ELOOP, EDQUOT = 1, 5, 16, 22, 40, 122
 
 
 def refusal(errno: int, sentence: str) -> BlobioError:

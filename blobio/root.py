@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 
 from blobio.disk import Disk
-from blobio.errors import EBUSY, RootError, describe, refusal
+from blobio.errors import EBUSY, EPERM, RootError, describe, refusal
 from blobio.spool.live import LiveLog
 from blobio.spool.wraps import Wraps
+from blobio.store.layout import Layout
 from blobio.store.tree import TreeStore
 
 TYPE_CHECKING = False
@@ -44,13 +45,20 @@ class Root:
             self._complete(has_format)
         except OSError as error:
             raise RootError(f"cannot use {path} as a root: {describe(error)}") from None
-        self.tree = TreeStore(f"{path}/data", self.disk)
+        self.tree = TreeStore(Layout(f"{path}/data"), self.disk)
         self.store: Store = self.tree
         self.log = LiveLog(path, self.disk)
-        self.wraps = Wraps(self.log, self.store)
+        self.wraps = Wraps(self.log, self.tree)
+        self.retains = False
+
+    def use_store(self, store: Store) -> None:
+        """Serve from another store. Wraps still write to this disk, which is never down."""
+        self.store = self.wraps.sets = store
 
     def claim(self, udig: str) -> Claim:
         """Begin a take."""
+        if self.retains:
+            raise refusal(EPERM, "this server retains every blob, and so refuses take")
         if self.wraps.is_unrolled(udig):
             raise refusal(EBUSY, f"{udig} is a wrapped log; roll its set before taking it")
         return self.store.claim(udig)

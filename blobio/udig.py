@@ -56,6 +56,7 @@ ALGORITHMS: dict[str, tuple[int, Callable[[bytes], Hasher]]] = {
 DEFAULT_ALGORITHM = "sha256"
 WRAP_ALGORITHM = "sha"
 
+_ALIASES = {"sha1": "sha"}
 _HEX = b"0123456789abcdef"
 _empty_udigs: dict[str, str] = {}
 
@@ -123,8 +124,16 @@ def check(udig: str) -> str:
 
 
 def parse(typed: str) -> str:
-    """Return the udig that a person typed, whatever its case and the spaces around it."""
-    return typed if is_valid(typed) else check(typed.strip().lower())
+    """Return the udig or blobref that a person typed, whatever its case and surrounding spaces."""
+    if is_valid(typed):
+        return typed
+    text = typed.strip().lower()
+    algorithm, separator, digest = text.partition(":" if ":" in text else "-")
+    return check(f"{_ALIASES.get(algorithm, algorithm)}:{digest}" if separator else text)
+
+
+def as_blobref(udig: str) -> str:
+    return udig.replace("sha:", "sha1:").replace(":", "-")
 
 
 def check_algorithm(name: str) -> str:
@@ -134,4 +143,5 @@ def check_algorithm(name: str) -> str:
 
 
 def parse_algorithm(typed: str) -> str:
-    return check_algorithm(typed.strip().lower())
+    name = typed.strip().lower()
+    return check_algorithm(_ALIASES.get(name, name))

@@ -67,3 +67,13 @@ def mount():
     yield run
     for point in reversed(points):
         subprocess.run(["umount", "--lazy", point], capture_output=True)
+
+
+@pytest.fixture(scope="session")
+def ceph(tmp_path_factory):
+    """Tests that use it belong to the xdist group "ceph", so that only one is started."""
+    from ceph import Ceph
+
+    with Ceph() as cluster:
+        cluster.start(tmp_path_factory.mktemp("ceph"))
+        yield cluster

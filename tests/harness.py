@@ -267,6 +267,17 @@ def peak_memory(pid):
     return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024
 
 
+def run_measured(*command, **options):
+    """Return peak memory and output. A direct child would inherit this process's peak."""
+    measure = (
+        "import os, sys; pid = os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]); "
+        "_, status, usage = os.wait4(pid, 0); print(usage.ru_maxrss, file=sys.stderr); "
+        "sys.exit(bool(status))"
+    )
+    done = run(sys.executable, "-c", measure, *command, **options)
+    return int(done.stderr) * 1024, done.stdout
+
+
 class Server(Wire):
     """A biod in a process group of its own. Its first listener is the one that it speaks to."""
 

@@ -24,6 +24,7 @@ from harness import (
     need_program,
     peak_memory,
     run,
+    run_measured,
     sha,
     sha256,
     wait_until,
@@ -299,26 +300,13 @@ def test_progress_shows_on_a_terminal_only(serve, tmp_path):
 
 
 def test_memory_does_not_grow_with_the_blob(server, tmp_path):
-    measure = (
-        "import os, sys; pid = os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]); "
-        "print(os.wait4(pid, 0)[2].ru_maxrss, file=sys.stderr)"
-    )
     with (tmp_path / "in").open("wb") as file:
         file.truncate(300 * MIB)
 
     def peak(*arguments, **options):
-        done = run(
-            sys.executable,
-            "-c",
-            measure,
-            BLOBIO,
-            *arguments,
-            "--service",
-            server.address,
-            **options,
-        )
-        assert int(done.stderr) * 1024 < 64 * MIB
-        return done.stdout
+        memory, output = run_measured(BLOBIO, *arguments, "--service", server.address, **options)
+        assert memory < 64 * MIB
+        return output
 
     with (tmp_path / "in").open("rb") as stdin:
         udig = peak("put", "-", stdin=stdin).split()[0]

@@ -79,7 +79,7 @@ def test_nothing_starts_on_a_mistake(root):
 def test_the_example_file_and_the_manual_have_every_setting(settings):
     example = (CHECKOUT / "etc/biod.toml.example").read_text()
     manual = "".join(page.read_text() for page in (CHECKOUT / "docs").glob("*.md"))
-    only_flags = {"root", "port", "inetd", "check-config", "in-foreground", "brr-mask"}
+    only_flags = {"root", "port", "inetd", "check-config", "in-foreground", "brr-mask", "backing"}
     keys = set(re.findall(r"^#([a-z0-9-]+) = ", example, re.MULTILINE))
     assert keys == {name for name in OPTIONS if name not in only_flags and name[:4] != "rrd-"}
     assert [name for name in OPTIONS if f"--{name}" not in manual] == []

@@ -271,6 +271,23 @@ class FramedSession:
         after = arguments[1] if len(arguments) == 2 else ""
         self.reply(bodies.format_page(self.verbs.store.list(after, min(int(arguments[0]), PAGE))))
 
+    def do_flush(self, _: int, __: list[str]) -> None:
+        self.verbs.permit("flush")
+        self.verbs.store.flush()
+        self.reply(b"")
+
+    def do_dropcache(self, _: int, __: list[str]) -> None:
+        self.verbs.permit("dropcache")
+        self.reply(b"%d" % self.verbs.store.drop_clean(set(self.verbs.site.root.wraps.unrolled())))
+
+    def do_lineage(self, size: int, _: list[str]) -> None:
+        descendants = self.small_body(size).decode("latin-1").split()
+        if self.verbs.config.parent:
+            from biod.tiers.upstream import check_lineage
+
+            check_lineage(self.verbs.store, descendants)
+        self.reply(b"")
+
     def reply(self, body: bytes, arguments: str = "") -> None:
         self.outbox.add(framed.format_head("ok", len(body), arguments) + body)
 

@@ -24,6 +24,8 @@ _EVENTS = {
     "malformed": ("malformed_requests", "Requests that could not be understood."),
     "dropped": ("dropped_connections", "Connections that timed out or were cut."),
     "unrecorded": ("unsaved_records", "Records that could not be written."),
+    "hits": ("cache_hits", "Blobs that a cache found on its own disk."),
+    "misses": ("cache_misses", "Blobs that a cache had to ask its upstream for."),
 }
 
 
@@ -64,6 +66,9 @@ def _families(site: Site) -> Iterator[str]:
         name, meaning = _EVENTS[event]
         yield _family(f"{name}_total", "counter", meaning, [("", total(cell))])
     yield _family("workers", "gauge", "Worker processes.", [("", total(cells.IS_WORKER))])
+    yield _family(
+        "dirty_blobs", "gauge", "Blobs not yet upstream.", [("", site.store.count_dirty())]
+    )
     yield _family("free_bytes", "gauge", "Free space for blobs.", [("", site.root.free_bytes())])
 
 

@@ -53,7 +53,8 @@ i { display: inline-block; height: .7rem; border-radius: 2px }
 .s0 { background: #2f7ed8 } .s1 { background: #e8890c }
 small i { width: .7rem; margin-right: .3rem } small { margin-right: 1rem }
 .table { overflow-x: auto }
-table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+table { border-collapse: collapse; width: 100%; font-size: .85rem;
+  font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .6rem; text-align: right; white-space: nowrap; border-top: 1px solid #8884 }
 tr > :first-child { text-align: left } tr:last-child { font-weight: 600 }
 """

@@ -79,7 +79,8 @@ def _all_records(options: Namespace) -> Iterator[list[Record]]:
         yield from _from_file(path)
     if options.chain:
         with transport_for(options) as transport:
-            chain = Chain(transport, options.chain)
+            chain = Chain(transport.open)
+            chain.start_from(options.chain)
             yield from chain.records()
         if chain.breaks:
             raise BadRecord(f"the chain is broken at {chain.breaks[0]}")
@@ -110,7 +111,8 @@ def _check(arguments: list[str]) -> int:
             print(one_line(f"{path}: {plural(count, 'valid record')}"))
     if options.chain:
         with transport_for(options) as transport:
-            chain = Chain(transport, options.chain)
+            chain = Chain(transport.open)
+            chain.start_from(options.chain)
             count = sum(map(len, _counted(chain.records())))
         for place in chain.breaks:
             print(one_line(f"broken at {place}"))

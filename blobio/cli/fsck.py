@@ -56,7 +56,7 @@ class _Checker(Observer):
     def __init__(self, tree: TreeStore) -> None:
         self._tree = tree
         self._findings: list[tuple[str, str]] = []
-        tree.observer = self
+        tree.observe(self)
 
     def quarantined(self, udig: str, outcome: str) -> None:
         self._findings.append((udig, outcome))

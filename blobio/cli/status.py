@@ -12,6 +12,7 @@ from blobio.brr import VERBS
 from blobio.cli.options import Command, root_for
 from blobio.cli.report import NO, OK
 from blobio.control import read_counters
+from blobio.store.layout import Layout
 from blobio.text import one_line
 from blobio.units import format_size
 
@@ -43,6 +44,8 @@ def _gather(root: str) -> dict[str, Any]:
     if counters is not None:
         status |= counters
         status["uptime_seconds"] = round(time.time() - status.pop("started"), 3)
+        if cache := status.pop("cache"):
+            status["dirty"] = sum(1 for _ in Layout(f"{root}/data", without=cache).all_udigs())
         status["processes"] = _processes(status["pid"])
     return status
 
@@ -84,6 +87,11 @@ def _table(status: dict[str, Any]) -> list[str]:
         free,
         f"moved      {format_size(status['bytes_in'])} in, {format_size(status['bytes_out'])} out",
         *(f"{name.replace('_', ' '):<10} {count:,}" for name, count in status["events"].items()),
+        *(
+            f"{name:<10} {status[name]}"
+            for name in ("dirty", "upstream")
+            if status.get(name, "") != ""
+        ),
         "",
         f"{'verb':<6}{'ok':>14}{'no':>14}{'bytes':>14}",
     ]

@@ -45,6 +45,7 @@ class Wraps:
     def __init__(self, log: LiveLog, store: Store) -> None:
         self.folder = f"{log.folder}/wrap"
         self.store = store
+        self.sets = store  # where roll finds a set
         self._log = log
         self._disk = log.disk
 
@@ -83,7 +84,7 @@ class Wraps:
     def roll(self, udig: str) -> None:
         with locked(self.folder):
             unrolled = set(self.unrolled())
-            with self.store.open(udig) as blob:
+            with self.sets.open(udig) as blob:
                 rolled = {each for each in parse_set(udig, blob.chunks()) if each in unrolled}
             known = [member for member in rolled if is_valid(member)]
             for member, failure in zip(known, self.store.keep(known), strict=True):

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from blobio.blob import PAGE, Blob, Closing, all_pages
-from blobio.errors import BlobioError
+from blobio.errors import BlobioError, Unsupported
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Iterator, Sequence
+    from collections.abc import Collection, Iterable, Iterator, Sequence
 
     from blobio.store.intake import Intake
 
@@ -19,6 +19,15 @@ class Observer:
 
     def progress(self) -> None:
         """Long work moved on by a chunk."""
+
+    def alive(self) -> None:
+        """The same, where nothing may be said to a client."""
+
+    def looked_up(self, is_hit: bool) -> None:
+        """A cache was asked for a blob."""
+
+    def grew(self, size: int) -> None:
+        """A cache wrote a blob to its disk."""
 
     def quarantined(self, udig: str, outcome: str) -> None:
         """A damaged file was found."""
@@ -42,6 +51,21 @@ class Store:
     """Udigs given to a store have been checked. Every algorithm's empty blob exists."""
 
     observer = Observer()
+    cache_name = ""  # the folder of its clean blobs, if it is a cache
+
+    def observe(self, observer: Observer) -> None:
+        self.observer = observer
+
+    def count_dirty(self) -> int:
+        return 0
+
+    def drop_clean(self, spared: Collection[str]) -> int:
+        """Remove the copies of blobs that an upstream has. Return how many there were."""
+        return 0
+
+    def flush(self) -> None:
+        """Return once no blob that was dirty still is."""
+        raise Unsupported("Function not implemented: this root has no backing store")
 
     def open(self, udig: str) -> Blob:
         """Return a blob, or raise NotFound. A small one is verified now, a large one as read."""

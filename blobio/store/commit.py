@@ -38,14 +38,14 @@ class SyncSet(Closing):
             self.add_folder(os.path.dirname(path))
         return fd
 
-    def add_existing(self, path: str, fd: int, is_legacy: bool) -> None:
+    def add_existing(self, path: str, fd: int, is_foreign: bool) -> None:
         """Add a file that another process wrote, and may not have synced."""
         if not self._disk.sync or path in self._fds:
             return
         self._fds[path] = os.dup(fd)
         folder = os.path.dirname(path)
         self.add_folder(folder)
-        while is_legacy and folder != self._top:
+        while is_foreign and folder != self._top:
             folder = os.path.dirname(folder)
             self.add_folder(folder)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from blobio.blob import SMALL, Closing
+from blobio.blob import CHUNK, SMALL, Blob, Closing, StreamedBlob
 from blobio.disk import write_all, write_growing
 from blobio.errors import WrongDigest
 from blobio.hashing import StreamHasher
@@ -54,6 +54,13 @@ class Intake(Closing):
         if self.udig and self.udig != actual:
             raise WrongDigest(f"{self.udig}: the {self.size} bytes sent are {actual}")
         self.udig = actual
+
+    def blob(self) -> Blob:
+        """Return the sealed bytes, to be read before they are placed."""
+        if self.fd < 0:
+            return Blob(self.udig, self.size, bytes(self._held))
+        chunks = (os.pread(self.fd, CHUNK, offset) for offset in range(0, self.size, CHUNK))
+        return StreamedBlob(self.udig, self.size, chunks, lambda: None)
 
     def spill(self) -> None:
         """Make sure that the bytes are in the file at `path`."""

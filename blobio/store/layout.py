@@ -12,6 +12,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
+_NO_LIMIT = 1 << 62
+
 
 class Tree:
     """A folder in which the first hex digits of a digest are cut into the names of folders."""
@@ -57,22 +59,32 @@ class Tree:
 
 
 class Layout:
-    """New blobs go to data/ALGORITHM/ab/abcd...; the C servers' trees are read and taken from."""
+    """New blobs go to data/ALGORITHM/ab/abcd..., or with `only` to that cache's like tree.
 
-    def __init__(self, data: str) -> None:
+    The C servers' trees, and those of caches, are read and taken from.
+    """
+
+    def __init__(self, data: str, only: str = "", without: str = "") -> None:
         self.data = data
+        self._top = f"{data}/{only}" if only else data
         found = [Tree(f"{data}/fs_{name}", name, (3, 3), True) for name in ALGORITHMS]
         found.append(Tree(f"{data}/sha_fs", "sha", (1, 2, 4, 8, 16), False))
-        self._legacy = [tree for tree in found if os.path.isdir(tree.top)]
+        self._legacy = [tree for tree in found if not only and os.path.isdir(tree.top)]
+        self._others = self._legacy + [
+            Tree(f"{data}/{cache}/{name}", name, (2,), True)
+            for cache in names_in(data)
+            if cache.startswith("cache-") and cache != without and not only
+            for name in ALGORITHMS
+        ]
 
     def path(self, udig: str) -> str:
         algorithm, _, digest = udig.partition(":")
-        return f"{self.data}/{algorithm}/{digest[:2]}/{digest}"
+        return f"{self._top}/{algorithm}/{digest[:2]}/{digest}"
 
     def paths(self, udig: str) -> list[str]:
         """Return every place where the blob may be, ours first."""
         paths = [self.path(udig)]
-        for tree in self._legacy:
+        for tree in self._others:
             algorithm, _, digest = udig.partition(":")
             if tree.algorithm == algorithm:
                 paths.append(tree.path(digest))
@@ -80,6 +92,14 @@ class Layout:
 
     def is_legacy(self, path: str) -> bool:
         return any(path.startswith(tree.top + "/") for tree in self._legacy)
+
+    def is_cached(self, path: str) -> bool:
+        return path.startswith(f"{self.data}/cache-")
+
+    def all_udigs(self) -> Iterator[str]:
+        """Yield the udig of each file, a folder at a time. One in two trees comes twice."""
+        for tree in self._trees():
+            yield from tree.walk("", _NO_LIMIT)
 
     def next_udigs(self, after: str, limit: int) -> list[str]:
         import heapq
@@ -94,13 +114,13 @@ class Layout:
 
     def estimate_count(self) -> int:
         """Digests are uniform, so those that begin with 0 are a sixteenth of them all."""
-        samples = (tree.walk("", 1 << 62) for tree in self._trees())
+        samples = (tree.walk("", _NO_LIMIT) for tree in self._trees())
         firsts = (takewhile(lambda udig: ":0" in udig, sample) for sample in samples)
         return 16 * sum(1 for udigs in firsts for _ in udigs)
 
     def _trees(self) -> list[Tree]:
-        ours = [Tree(f"{self.data}/{name}", name, (2,), True) for name in ALGORITHMS]
-        return ours + self._legacy
+        ours = [Tree(f"{self._top}/{name}", name, (2,), True) for name in ALGORITHMS]
+        return ours + self._others
 
     def trim(self, folder: str) -> None:
         """Remove a C server's empty folders, upwards. Ours stay, so no put can lose its folder."""

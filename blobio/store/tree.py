@@ -28,11 +28,11 @@ _MOST_OPEN = 400  # descriptors that a commit gathers before it syncs them
 
 
 class TreeStore(Store):
-    def __init__(self, data: str, disk: Disk) -> None:
+    def __init__(self, layout: Layout, disk: Disk) -> None:
         self.disk = disk
-        self.layout = Layout(data)
-        self.scratch = Scratch(f"{data}/tmp", disk)
-        self.quarantine = f"{data}/quarantine"
+        self.layout = layout
+        self.scratch = Scratch(f"{layout.data}/tmp", disk)
+        self.quarantine = f"{layout.data}/quarantine"
 
     def open(self, udig: str) -> Blob:
         blob = self.find(udig)
@@ -134,7 +134,7 @@ class TreeStore(Store):
                 with blob:
                     blob.verify()
                     if self._shield(blob):
-                        names.add_existing(blob.path, blob.fd, self.layout.is_legacy(blob.path))
+                        names.add_existing(blob.path, blob.fd, blob.path != self.layout.path(udig))
                         return True
             except Corrupt:
                 damaged += 1

@@ -22,11 +22,11 @@ def open_transport(dialer: Dialer) -> Transport:
         return HttpTransport(dialer)
 
     from blobio.transport.framed import FramedTransport
-    from blobio.transport.session import greet
+    from blobio.transport.session import Sessions, greet
 
     link = greet(dialer)
     if link is not None:
-        return FramedTransport(dialer, link)
+        return FramedTransport(Sessions(dialer, link))
 
     from blobio.transport.classic import ClassicTransport
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from blobio.blob import Blob, Closing, all_pages
+from blobio.blob import PAGE, Blob, Closing, all_pages
 from blobio.errors import BlobioError, Refused, Unsupported
 from blobio.source import identify
 
@@ -41,10 +41,16 @@ class Transport(Closing):
         """Return the service's SHA-256 of the nonce and then at most a page of blobs."""
         raise self.lacks("prove storage")
 
+    def flush(self) -> None:
+        raise self.lacks("flush")
+
+    def drop_cache(self) -> int:
+        raise self.lacks("drop its cache")
+
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
         raise self.lacks("tell sizes")
 
-    def list_page(self, after: str) -> Sequence[tuple[str, int]]:
+    def list_page(self, after: str, limit: int = PAGE) -> Sequence[tuple[str, int]]:
         raise self.lacks("list its blobs")
 
     def listing(self) -> Iterator[tuple[str, int]]:
@@ -89,4 +95,4 @@ class Transport(Closing):
             return refusal
 
     def lacks(self, ability: str) -> Unsupported:
-        return Unsupported(f"this kind of service cannot {ability}; use biod's own address")
+        return Unsupported(f"Function not implemented: this kind of service cannot {ability}")

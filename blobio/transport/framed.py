@@ -14,13 +14,13 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator, Sequence
 
-    from blobio.transport.link import Dialer, Link
+    from blobio.transport.link import Link
     from blobio.transport.session import Message
 
 
 class FramedTransport(Transport):
-    def __init__(self, dialer: Dialer, first: Link | None = None) -> None:
-        self.sessions = Sessions(dialer, first)
+    def __init__(self, sessions: Sessions) -> None:
+        self.sessions = sessions
 
     def close(self) -> None:
         self.sessions.close()
@@ -148,6 +148,12 @@ class FramedTransport(Transport):
     def prove(self, nonce: str, udigs: Sequence[str]) -> str:
         return self.sessions.call("prove", nonce, bodies.format_udigs(udigs)).decode("latin-1")
 
+    def flush(self) -> None:
+        self.sessions.call("flush")
+
+    def drop_cache(self) -> int:
+        return framed.parse_number(self.sessions.call("dropcache").decode("latin-1"))
+
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
         sizes: list[int | None] = []
         for start in range(0, len(udigs), PAGE):
@@ -156,8 +162,8 @@ class FramedTransport(Transport):
             sizes += bodies.parse_sizes(body, len(batch))
         return sizes
 
-    def list_page(self, after: str) -> Sequence[tuple[str, int]]:
-        return bodies.parse_page(self.sessions.call("list", f"{PAGE} {after}"), after)
+    def list_page(self, after: str, limit: int = PAGE) -> Sequence[tuple[str, int]]:
+        return bodies.parse_page(self.sessions.call("list", f"{limit} {after}"), after)
 
 
 def _streamed(udig: str, reply: Reply, release: Callable[[], None] = lambda: None) -> Blob:

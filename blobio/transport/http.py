@@ -145,8 +145,8 @@ class HttpTransport(Transport):
                 self._ask("POST", f"/blobs/{question}", Blob("", len(body), body)).read(),
             )
 
-    def list_page(self, after: str) -> Sequence[tuple[str, int]]:
-        body = self._ask("GET", f"/blobs?limit={PAGE}&after={after}").read()
+    def list_page(self, after: str, limit: int = PAGE) -> Sequence[tuple[str, int]]:
+        body = self._ask("GET", f"/blobs?limit={limit}&after={after}").read()
         try:
             entries = [(entry["udig"], entry["size"]) for entry in json.loads(body)["blobs"]]
             return bodies.parse_page(bodies.format_page(entries), after)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import _socket
 import select
+import time
 
 from blobio.channel import Channel
 from blobio.errors import Unavailable, describe
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_ABSORBED = 8 << 20
 _CONNECT_TIMEOUT = 20.0
+_SLICE = 0.5
 
 
 class Dialer:
@@ -24,19 +26,21 @@ class Dialer:
         self, address: Address, timeout: float | None, trace: Callable[[str], None] | None = None
     ) -> None:
         self.address = address
-        self.timeout = timeout
+        self.name = str(address)
+        self.timeout = self.greeting_timeout = timeout
         self.connect_timeout = min(timeout or _CONNECT_TIMEOUT, _CONNECT_TIMEOUT)
         self.trace = trace
         self.token = ""  # for a gateway
+
+    def while_waiting(self) -> None:
+        """Called twice a second while the server is silent."""
 
     def dial(self) -> Link:
         try:
             sock = self._connect()
         except (OSError, UnicodeError) as error:
             remedy = "; is biod running there?" if isinstance(error, _NOBODY_THERE) else ""
-            raise Unavailable(
-                f"cannot connect to {self.address}: {describe(error)}{remedy}"
-            ) from None
+            raise Unavailable(f"cannot connect to {self.name}: {describe(error)}{remedy}") from None
         if self.trace:
             self.trace(f"connected to {self.address}")
         return Link(self, sock)
@@ -69,13 +73,14 @@ class Link(Channel):
         sock.setblocking(False)
         super().__init__(sock.fileno(), sock.fileno())
         self.socket = sock
+        self.timeout = dialer.timeout
         self.timed_out = False
         self.is_traced = dialer.trace is not None
         self._dialer = dialer
         self._ended = False
 
     def failure(self, cause: str) -> Unavailable:
-        return Unavailable(f"{self._dialer.address}: {cause}")
+        return Unavailable(f"{self._dialer.name}: {cause}")
 
     def _send(self, data: bytes | memoryview) -> int:
         return self.socket.send(data, _socket.MSG_NOSIGNAL)
@@ -86,11 +91,12 @@ class Link(Channel):
         absorbing = absorbing and len(self._buffer) - self._position < _MOST_ABSORBED
         poller = select.poll()
         poller.register(self.reader, event | select.POLLIN if absorbing else event)
-        timeout = self._dialer.timeout
-        ready = poller.poll(None if timeout is None else min(timeout, 2e6) * 1000)
-        if not ready:
-            self.timed_out = True
-            raise self.failure(f"timed out after {timeout:g} s of silence")
+        deadline = time.monotonic() + (self.timeout or float("inf"))
+        while not (ready := poller.poll(max(0, min(_SLICE, deadline - time.monotonic())) * 1000)):
+            if time.monotonic() >= deadline:
+                self.timed_out = True
+                raise self.failure(f"timed out after {self.timeout:g} s of silence")
+            self._dialer.while_waiting()
         if absorbing and ready[0][1] & select.POLLIN and self.absorb() == b"":
             self._ended = True
 

@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 _BATCH, _BATCH_BYTES = 256, 8 << 20
 
 
+def local_netflow() -> str:
+    return f"fs~pid={os.getpid()};uid={os.geteuid()}"
+
+
 class _Recorded:
     """Writes a request's record at the end of a `with`: ok, unless it ends in an exception."""
 
@@ -43,13 +47,9 @@ class LocalTransport(Transport):
         self.root = Root(path)
         self._store = self.root.store
 
-    @property
-    def _netflow(self) -> str:
-        return f"fs~pid={os.getpid()};uid={os.geteuid()}"
-
     def record(self, outcomes: Iterable[tuple[Request, bool]]) -> None:
         lines = "".join(
-            request.record(self._netflow, "ok" if is_ok else "no", request.elapsed_ns())
+            request.record(local_netflow(), "ok" if is_ok else "no", request.elapsed_ns())
             for request, is_ok in outcomes
         )
         try:
@@ -154,7 +154,7 @@ class LocalTransport(Transport):
     def wrap(self) -> str:
         request = Request("wrap", empty_udig(WRAP_ALGORITHM))
         try:
-            return self.root.wraps.wrap(WRAP_ALGORITHM, request, self._netflow)
+            return self.root.wraps.wrap(WRAP_ALGORITHM, request, local_netflow())
         except (BlobioError, OSError):
             self.record([(request, False)])
             raise
@@ -174,8 +174,8 @@ class LocalTransport(Transport):
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
         return self._store.sizes(udigs)
 
-    def list_page(self, after: str) -> Sequence[tuple[str, int]]:
-        return self._store.list(after, PAGE)
+    def list_page(self, after: str, limit: int = PAGE) -> Sequence[tuple[str, int]]:
+        return self._store.list(after, limit)
 
 
 def _provisional_udig(blob: Blob) -> str:

@@ -24,6 +24,7 @@ _MOST_GOODBYES = 5
 def greet(dialer: Dialer) -> Link | None:
     """Open a framed connection, or return None if the server does not speak it."""
     link = dialer.dial()
+    link.timeout = dialer.greeting_timeout
     try:
         link.note(">", framed.HELLO)
         try:
@@ -40,6 +41,7 @@ def greet(dialer: Dialer) -> Link | None:
         link.close()
         raise
     if line == framed.WELCOME:
+        link.timeout = dialer.timeout
         return link
     link.close()
     return None
@@ -134,10 +136,13 @@ class Sessions(Closing):
             except Unavailable:
                 pass
             link.close()
-        fresh = greet(self.dialer)
-        if fresh is None:
-            raise Unavailable(f"{self.dialer.address} does not answer in the framed protocol")
-        return fresh
+        return self.connect()
+
+    def connect(self) -> Link:
+        link = greet(self.dialer)
+        if link is None:
+            raise Unavailable(f"{self.dialer.name} does not answer in the framed protocol")
+        return link
 
     def release(self, reply: Reply) -> None:
         if reply.is_read and reply.link.reader >= 0:
@@ -245,7 +250,7 @@ def _send(link: Link, head: bytes, body: Blob | None) -> bool:
     in_pieces = body.size == UNKNOWN_SIZE
     for data in _with_framing(head, body.chunks(), in_pieces):
         try:
-            if link.has_input():
+            if link.has_input() and _is_answered(link):
                 return False
             link.write(data)
         except Unavailable:
@@ -253,6 +258,12 @@ def _send(link: Link, head: bytes, body: Blob | None) -> bool:
                 raise
             return False
     return True
+
+
+def _is_answered(link: Link) -> bool:
+    while link.peek(len(framed.STILL_WORKING)) == framed.STILL_WORKING:
+        link.read_exactly(len(framed.STILL_WORKING))
+    return link.has_input()
 
 
 def _with_framing(head: bytes, chunks: Iterator[bytes], in_pieces: bool) -> Iterator[bytes]:

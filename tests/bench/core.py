@@ -18,7 +18,7 @@ def _put_rate(rig, address, count):
     return count / rig.replay(address, "put", random_blobs(count, SMALL), CLIENTS)
 
 
-def _get_rate(rig, address, blobs):
+def get_rate(rig, address, blobs):
     return len(blobs) / rig.replay(address, "get", blobs, CLIENTS)
 
 
@@ -41,7 +41,7 @@ def small(rig):
     def get_framed(client):
         assert list(client.get_many(udigs)) == blobs * 5
 
-    contenders = {name: partial(_get_rate, rig, place, blobs) for name, place in addresses.items()}
+    contenders = {name: partial(get_rate, rig, place, blobs) for name, place in addresses.items()}
     contenders["framed, Python client"] = lambda: _framed_rate(pool, get_framed, len(udigs))
     race = rig.race("4 KiB get", "/s", contenders)
     race.compare("pre-fork", "bio4d", 3)
@@ -152,7 +152,7 @@ def scale(rig):
         return psutil.Process(server.pid).memory_info().rss / MIB
 
     for title, unit, measure, target in (
-        ("get", "/s", lambda n: _get_rate(rig, servers[n].address, samples[n]), {"at_least": 0.67}),
+        ("get", "/s", lambda n: get_rate(rig, servers[n].address, samples[n]), {"at_least": 0.67}),
         ("put", "/s", lambda n: _put_rate(rig, servers[n].address, 2000), {"at_least": 0.67}),
         ("start-up", "ms", lambda n: restart(servers[n]), {"at_most": 1.1}),
         ("master's memory", "MiB", lambda n: memory(servers[n]), {"at_most": 1.1}),

@@ -5,7 +5,7 @@ import re
 import subprocess
 from functools import partial
 
-from harness import BLOBIO, MIB, run, sha
+from harness import BLOBIO, MIB, run, run_measured, sha
 
 from bench.core import LARGE, POOL
 from bench.rig import program, timed
@@ -52,10 +52,7 @@ def audit(rig):
 
     def rate(*arguments):
         def work():
-            process = subprocess.Popen([BLOBIO, "brr", *arguments, log], stdout=subprocess.DEVNULL)
-            _, status, usage = os.wait4(process.pid, 0)
-            assert status == 0
-            peaks.append(usage.ru_maxrss)
+            peaks.append(run_measured(BLOBIO, "brr", *arguments, log, stdout=subprocess.DEVNULL)[0])
 
         return count / timed(work)
 
@@ -64,7 +61,7 @@ def audit(rig):
     race = rig.race(f"blobio brr, on {count:,} records", "/s", contenders, rounds=1)
     slowest = min(figures[0] for figures in race.figures.values())
     print(f"  -> slowest {slowest:,.0f}/s  target 200,000: {'met' if slowest >= 2e5 else 'MISSED'}")
-    print(f"  largest process: {max(peaks) / 1024:.0f} MiB at its peak")
+    print(f"  largest process: {max(peaks) / MIB:.0f} MiB at its peak")
 
 
 SUITES = (gateway, audit)

@@ -1,6 +1,6 @@
 /*
- * replay SCRIPT PORT CLIENTS: hold each of a script's conversations on a loopback connection of
- * its own, and print the seconds that they all took. Any unexpected byte ends the run.
+ * replay SCRIPT PORT CLIENTS REPEATS: hold each of a script's conversations on a loopback
+ * connection of its own, and print the seconds that they all took. A wrong byte ends the run.
  *
  * A script is a series of steps, each one letter, a 64-bit length and that many bytes:
  *   C  connect     S  send the bytes     E  expect the bytes
@@ -36,7 +36,7 @@ struct peer {
 };
 
 static const struct step **openings;
-static size_t conversations;
+static size_t conversations, repeats;
 static atomic_size_t claimed;
 static struct sockaddr_in server = { .sin_family = AF_INET };
 
@@ -101,8 +101,8 @@ static void play(struct peer *peer, const struct step *step)
 
 static void *converse(void *memory)
 {
-	for (size_t mine; (mine = claimed++) < conversations;) {
-		const struct step *step = openings[mine];
+	for (size_t mine; (mine = claimed++) < conversations * repeats;) {
+		const struct step *step = openings[mine % conversations];
 		for (; step->kind != 'Z'; step = following(step))
 			play(memory, step);
 		play(memory, step);
@@ -112,8 +112,9 @@ static void *converse(void *memory)
 
 int main(int argc, char **argv)
 {
-	if (argc != 4)
-		errx(2, "usage: replay SCRIPT PORT CLIENTS");
+	if (argc != 5)
+		errx(2, "usage: replay SCRIPT PORT CLIENTS REPEATS");
+	repeats = atoi(argv[4]);
 	int script = open(argv[1], O_RDONLY), clients = atoi(argv[3]);
 	off_t size = lseek(script, 0, SEEK_END);
 	const char *map = mmap(NULL, size, PROT_READ, MAP_PRIVATE | MAP_POPULATE, script, 0);

@@ -108,7 +108,7 @@ class Rig(contextlib.ExitStack):
         found = {"nginx": self.nginx()[0]}
         return found | ({"bio4d": self.options.bio4d} if self.options.bio4d else {})
 
-    def replay(self, address, verb, blobs, clients):
+    def replay(self, address, verb, blobs, clients, repeats=1):
         """Put or get each blob on a connection of its own. Return the seconds taken."""
         script = self.folder / "script"
         with script.open("wb") as file:
@@ -116,7 +116,7 @@ class Rig(contextlib.ExitStack):
                 file.writelines(_step(b"C") + _conversation(address, verb, blob) + _step(b"Z"))
         os.sync()  # no contender pays for what another left unwritten
         port = parse_address(address.removesuffix("/blobs")).port
-        return float(run(self._replay, script, port, clients).stdout)
+        return float(run(self._replay, script, port, clients, repeats).stdout)
 
     def race(self, title, unit, contenders, rounds=None):
         """Run the contenders in turn, round after round. Print and return each one's figures."""

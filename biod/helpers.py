@@ -1,0 +1,76 @@
+"""Which helpers a server has, and the sockets that the master holds open for them.
+
+Since the master holds a helper's sockets, its clients queue through a respawn or a reload.
+"""
+
+from __future__ import annotations
+
+import os
+
+from biod import arborist, brr_logger
+from biod.children import Children, Role
+from biod.listeners import Listener, bind
+from biod.tiers import relay_path
+from blobio.address import ONE_STAGE, Address
+from blobio.disk import remove
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from biod.config import Config
+    from biod.site import Site
+
+
+class Helpers:
+    def __init__(self, site: Site, children: Children) -> None:
+        self._site = site
+        self._children = children
+        self._roles: list[Role] = []
+        self._sockets: dict[str, Listener] = {}
+        self._chores, site.chores = os.pipe2(os.O_NONBLOCK)
+
+    def bind_sockets(self, config: Config) -> None:
+        """Do the part of `start` that can fail."""
+        if config.backing:
+            self._socket(relay_path(config.root), 0o600)
+
+    def start(self, listening: list[Address]) -> None:
+        """Begin a generation of helpers, for the site's settings. The last one leaves."""
+        config = self._site.config
+        roles = [
+            Role("brr-logger", brr_logger.run),
+            Role("arborist", lambda site: arborist.run(site, self._chores), 1, [self._chores]),
+        ]
+        if config.parent or config.backing:
+            relay = self._sockets[relay_path(config.root)] if config.backing else None
+            fds = [relay.fd] if relay else []
+            roles.append(Role("uploader", lambda site: _run_uploader(site, relay), 1, fds))
+        self._replace(roles)
+
+    def stop(self) -> None:
+        self._replace([])
+
+    def _replace(self, roles: list[Role]) -> None:
+        for role in self._roles:
+            role.stop()
+            role.retire.close()
+        self._roles = roles
+        in_use = {fd for role in roles for fd in role.descriptors}
+        for path in [path for path, held in self._sockets.items() if held.fd not in in_use]:
+            self._sockets.pop(path).close()
+        self.replenish()
+
+    def replenish(self) -> None:
+        for role in self._roles:
+            self._children.replenish(role)
+
+    def _socket(self, path: str, mode: int | None) -> Listener:
+        if path not in self._sockets:
+            remove(path)  # the root is ours, so whoever left it is on the way out
+            (self._sockets[path],) = bind(Address(ONE_STAGE, path=path), mode)
+        return self._sockets[path]
+
+
+def _run_uploader(site: Site, relay: Listener | None) -> None:
+    from biod.tiers import uploader
+
+    uploader.run(site, relay)
