@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     Match = tuple[str, int, int]  # a kind of peer, a mask and a value
     Rule = tuple[bool, tuple[str, ...], tuple[Match, ...]]  # allow?, verbs, peers
 
-GUARDED = (*VERBS, "list", "metrics", "flush", "dropcache")
+# Those that are not a blob's are counted and guarded, but get no record.
+COUNTED = (*VERBS, "key-read", "key-write")
+GUARDED = (*COUNTED, "list", "metrics", "flush", "dropcache")
 
 
 class Peer:

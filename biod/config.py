@@ -56,6 +56,12 @@ class Config:
     write_through = False
     cache_size = 0
 
+    cacher = False
+    cacher_size = 0
+    cacher_expire = 0.0
+    cacher_every = 86400.0
+    cacher_hold = 60.0
+
     retain = False
     no_sync = False
     trust_fs = False
@@ -66,6 +72,11 @@ class Config:
     def __init__(self, settings: dict[str, object]) -> None:
         for name, value in settings.items():
             setattr(self, name, value)
+
+    @property
+    def largest_value(self) -> int:
+        """Maintenance must be able to keep the newest value and still get under the size."""
+        return min(self.max_blob_size, self.cacher_size // 2 or self.max_blob_size)
 
 
 class CommandLine:

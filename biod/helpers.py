@@ -9,15 +9,14 @@ import os
 
 from biod import arborist, brr_logger
 from biod.children import Children, Role
-from biod.listeners import Listener, bind
-from biod.tiers import relay_path
-from blobio.address import ONE_STAGE, Address
-from blobio.disk import remove
+from biod.listeners import Listener, bind_in_run
+from blobio.places import BACKING_SOCKET, CACHER_SOCKETS
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from biod.config import Config
     from biod.site import Site
+    from blobio.address import Address
 
 
 class Helpers:
@@ -30,8 +29,10 @@ class Helpers:
 
     def bind_sockets(self, config: Config) -> None:
         """Do the part of `start` that can fail."""
-        if config.backing:
-            self._socket(relay_path(config.root), 0o600)
+        wanted = dict.fromkeys(CACHER_SOCKETS * config.cacher, config.socket_mode)
+        for name, mode in (wanted | ({BACKING_SOCKET: 0o600} if config.backing else {})).items():
+            if name not in self._sockets:
+                self._sockets[name] = bind_in_run(config.root, name, mode)
 
     def start(self, listening: list[Address]) -> None:
         """Begin a generation of helpers, for the site's settings. The last one leaves."""
@@ -41,9 +42,12 @@ class Helpers:
             Role("arborist", lambda site: arborist.run(site, self._chores), 1, [self._chores]),
         ]
         if config.parent or config.backing:
-            relay = self._sockets[relay_path(config.root)] if config.backing else None
+            relay = self._sockets[BACKING_SOCKET] if config.backing else None
             fds = [relay.fd] if relay else []
             roles.append(Role("uploader", lambda site: _run_uploader(site, relay), 1, fds))
+        if config.cacher:
+            named = {name: self._sockets[name].fd for name in CACHER_SOCKETS}
+            roles.append(Role("cacher", lambda site: _run_cacher(site, named), 1, named.values()))
         self._replace(roles)
 
     def stop(self) -> None:
@@ -55,22 +59,22 @@ class Helpers:
             role.retire.close()
         self._roles = roles
         in_use = {fd for role in roles for fd in role.descriptors}
-        for path in [path for path, held in self._sockets.items() if held.fd not in in_use]:
-            self._sockets.pop(path).close()
+        for name in [name for name, held in self._sockets.items() if held.fd not in in_use]:
+            self._sockets.pop(name).close()
         self.replenish()
 
     def replenish(self) -> None:
         for role in self._roles:
             self._children.replenish(role)
 
-    def _socket(self, path: str, mode: int | None) -> Listener:
-        if path not in self._sockets:
-            remove(path)  # the root is ours, so whoever left it is on the way out
-            (self._sockets[path],) = bind(Address(ONE_STAGE, path=path), mode)
-        return self._sockets[path]
-
 
 def _run_uploader(site: Site, relay: Listener | None) -> None:
     from biod.tiers import uploader
 
     uploader.run(site, relay)
+
+
+def _run_cacher(site: Site, descriptors: dict[str, int]) -> None:
+    from biod.cacher import helper
+
+    helper.run(site, descriptors)

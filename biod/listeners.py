@@ -12,6 +12,7 @@ from biod.access import Peer, identify, is_loopback, network_peer, plain_host
 from blobio.address import HTTP, HTTPS, ONE_STAGE, TWO_STAGE, Address, endpoint, parse_address
 from blobio.disk import remove
 from blobio.errors import Unavailable, describe
+from blobio.places import in_run
 from blobio.sockets import at_unix_path, connect_unix
 
 TYPE_CHECKING = False
@@ -130,6 +131,14 @@ class Listeners:
         self.inherited, self._bound = [], {}
 
 
+def bind_in_run(root: str, name: str, mode: int | None = None) -> Listener:
+    """The root is ours, so whoever left a socket of this name is on the way out."""
+    path = in_run(root, name)
+    remove(path)
+    kind = _socket.SOCK_DGRAM if name.endswith(".dgram") else _socket.SOCK_STREAM
+    return _bind_unix(Address(ONE_STAGE, path=path), mode, kind)
+
+
 def bind(address: Address, socket_mode: int | None = None) -> list[Listener]:
     deadline = time.monotonic() + _BIND_PATIENCE
     while True:
@@ -145,14 +154,17 @@ def bind(address: Address, socket_mode: int | None = None) -> list[Listener]:
         time.sleep(0.05)
 
 
-def _listening(family: int, bind_it: Callable[[_socket.socket], None]) -> _socket.socket:
-    sock = _socket.socket(family, _socket.SOCK_STREAM)
+def _listening(
+    family: int, bind_it: Callable[[_socket.socket], None], kind: int = _socket.SOCK_STREAM
+) -> _socket.socket:
+    sock = _socket.socket(family, kind)
     try:
         sock.setsockopt(_socket.SOL_SOCKET, _socket.SO_REUSEADDR, 1)
         if family == _socket.AF_INET6:
             sock.setsockopt(_socket.IPPROTO_IPV6, _socket.IPV6_V6ONLY, 1)
         bind_it(sock)
-        sock.listen(_BACKLOG)
+        if kind == _socket.SOCK_STREAM:
+            sock.listen(_BACKLOG)
     except BaseException:
         sock.close()
         raise
@@ -179,7 +191,7 @@ def _bind_tcp(address: Address) -> list[Listener]:
     return listeners
 
 
-def _bind_unix(address: Address, mode: int | None) -> Listener:
+def _bind_unix(address: Address, mode: int | None, kind: int = _socket.SOCK_STREAM) -> Listener:
     path = address.path
 
     def bind_it(sock: _socket.socket) -> None:
@@ -190,11 +202,11 @@ def _bind_unix(address: Address, mode: int | None) -> Listener:
         finally:
             os.umask(umask)
 
-    remove_stale_socket(path)
-    return Listener(_listening(_socket.AF_UNIX, bind_it), address.dialect, path)
+    _remove_stale_socket(path)
+    return Listener(_listening(_socket.AF_UNIX, bind_it, kind), address.dialect, path)
 
 
-def remove_stale_socket(path: str) -> None:
+def _remove_stale_socket(path: str) -> None:
     try:
         if stat.S_ISSOCK(os.lstat(path).st_mode):
             connect_unix(path, 1).close()

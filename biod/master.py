@@ -12,16 +12,16 @@ from biod.children import Children, Signal
 from biod.config import MOST_WORKERS, CommandLine, Config
 from biod.frontdesk import FrontDesk
 from biod.helpers import Helpers
-from biod.listeners import Listeners, bind
+from biod.listeners import Listeners, bind_in_run
 from biod.rehearsal import rehearse
 from biod.scoreboard import NO, OK, VERB, Scoreboard
 from biod.site import NO_PIPE, Site
 from biod.systemd import Notifier
 from biod.title import set_title
 from blobio import control
-from blobio.address import ONE_STAGE, Address
 from blobio.disk import remove
 from blobio.errors import BlobioError, describe
+from blobio.places import STATUS_SOCKET
 from blobio.text import one_line
 
 TYPE_CHECKING = False
@@ -60,8 +60,7 @@ class Master:
         self._helpers = Helpers(site, self._children)
         self._stop_at = 0.0
         self._next_slow_tick = 0.0
-        remove(control.socket_path(root.path))
-        (self._status,) = bind(Address(ONE_STAGE, path=control.socket_path(root.path)))
+        self._status = bind_in_run(root.path, STATUS_SOCKET)
         self._poller.register(self._status.fd, select.EPOLLIN)
 
     def run(self, tls: SSLContext | None, on_ready: Callable[[], None]) -> None:

@@ -73,6 +73,14 @@ GROUPS = {
         switch("write-through", "with --backing, acknowledge a put only after its upload"),
         Option("cache-size", "SIZE", values.positive_size, "evict clean blobs to stay within this"),
     ],
+    "the cacher": [
+        switch("cacher", "run the keyed cache"),
+        Option("cacher-size", "SIZE", values.cacher_size, "past this, drop the oldest values"),
+        Option("cacher-expire", "AGE", values.timeout, "maintenance drops values this old"),
+        Option("cacher-every", "AGE", values.timeout, "time between maintenances (default 1d)"),
+        Option("cacher-hold", "SECONDS", parse_seconds,
+               "how long an answer to a plain packet stays good (default 60)"),
+    ],
     "storage": [
         switch("retain", "refuse take"),
         switch("no-sync", "skip fsync: a power cut may then lose acknowledged blobs"),

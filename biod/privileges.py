@@ -9,8 +9,12 @@ from blobio.disk import Disk
 from blobio.errors import Denied, RootError, describe
 
 _LOADED_ON_USE = (
+    "biod.cacher.helper",
+    "biod.gateway.keys",
     "biod.gateway.session",
     "biod.options",
+    "biod.tiers.evictor",
+    "biod.tiers.uploader",
     "blake3",
     "blobio.groupsync",
     "ctypes",

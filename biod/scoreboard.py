@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import mmap
 
-from blobio.brr import VERBS
+from biod.access import COUNTED
 
 # The upper bounds of the latency histogram, in nanoseconds.
 BUCKETS = tuple(
@@ -27,7 +27,7 @@ EVENT = {name: _FIRST_EVENT + index for index, name in enumerate(EVENTS)}
 OK, NO, BYTES, NANOSECONDS, FIRST_BUCKET = range(5)
 _VERB_WIDTH = FIRST_BUCKET + len(BUCKETS) + 1
 _FIRST_VERB = _FIRST_EVENT + len(EVENTS)
-VERB = {verb: _FIRST_VERB + index * _VERB_WIDTH for index, verb in enumerate(VERBS)}
+VERB = {verb: _FIRST_VERB + index * _VERB_WIDTH for index, verb in enumerate(COUNTED)}
 _ROW = max(VERB.values()) + _VERB_WIDTH
 
 

@@ -57,7 +57,8 @@ def listen(listeners: Listeners, config: Config) -> list[Listener]:
     if any(text.startswith(HTTP) for text in [*config.listen, *default]) or any(
         each.dialect in (HTTP, HTTPS) for each in listeners.inherited
     ):
-        import biod.gateway.session  # noqa: F401  # once, and not in each worker
+        for module in ["session"] + ["keys"] * config.cacher:  # once, and not in each worker
+            __import__(f"biod.gateway.{module}")
     return listeners.listen_on(config.listen or default, config.socket_mode)
 
 

@@ -101,6 +101,12 @@ def positive_size(text: str) -> int:
     return size
 
 
+def cacher_size(text: str) -> int:
+    if (size := parse_size(text)) < 64 << 10:
+        raise UsageError("must be at least 64K")
+    return size
+
+
 def token(text: str) -> bytes:
     """Only the digest is kept, and a complaint does not repeat the token."""
     if not re.fullmatch(r"[!-~]{1,1000}", text):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from blobio.errors import Unavailable, describe
+from blobio.places import STATUS_SOCKET, in_run
 from blobio.sockets import connect_unix
 
 TYPE_CHECKING = False
@@ -10,10 +11,6 @@ if TYPE_CHECKING:
     from typing import Any
 
 _PATIENCE = 10.0
-
-
-def socket_path(root: str) -> str:
-    return f"{root}/run/status.sock"
 
 
 def format_counters(counters: dict[str, object]) -> bytes:
@@ -26,7 +23,7 @@ def read_counters(root: str) -> dict[str, Any] | None:
     from ast import literal_eval
 
     try:
-        sock = connect_unix(socket_path(root), _PATIENCE)
+        sock = connect_unix(in_run(root, STATUS_SOCKET), _PATIENCE)
         try:
             text = b"".join(iter(lambda: sock.recv(1 << 16), b""))
         finally:

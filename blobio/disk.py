@@ -118,7 +118,7 @@ def try_lock(fd: int, operation: int = fcntl.LOCK_EX) -> bool:
     return True
 
 
-def write_all(fd: int, data: bytes | bytearray) -> None:
+def write_all(fd: int, data: bytes | bytearray | memoryview) -> None:
     written = os.write(fd, data)
     while written < len(data):
         written += os.write(fd, memoryview(data)[written:])

@@ -15,7 +15,10 @@ from blobio.errors import not_found
 from blobio.units import parse_count
 from blobio.wire import bodies
 
-OPAQUE = "Content-Type: application/octet-stream\r\nContent-Security-Policy: sandbox\r\n"
+_OPAQUE = (
+    "Content-Type: application/octet-stream\r\nContent-Security-Policy: sandbox\r\n"
+    "Accept-Ranges: bytes\r\n"
+)
 _DEFAULT_PAGE = 1000
 
 
@@ -68,13 +71,17 @@ def _get(exchange: Exchange, udig: str) -> None:
         if is_cached:
             exchange.respond(304, headers)
         else:
-            head = exchange.response_head(200, f"{headers}{OPAQUE}Accept-Ranges: bytes\r\n", size)
-            exchange.record()
-            exchange.link.write(head)
+            send_head(exchange, headers, size)
         return
     with verbs.open(request) as found:
         _check_if_match(exchange, udig)
         send(exchange, found, headers, udig)
+
+
+def send_head(exchange: Exchange, headers: str, size: int) -> None:
+    head = exchange.response_head(200, headers + _OPAQUE, size)
+    exchange.record()
+    exchange.link.write(head)
 
 
 def send(exchange: Exchange, found: Blob, headers: str, tag: str) -> None:
@@ -82,7 +89,7 @@ def send(exchange: Exchange, found: Blob, headers: str, tag: str) -> None:
     asked, link, request = exchange.head.headers, exchange.link, exchange.request
     assert request is not None
     status, offset, length = 200, 0, found.size
-    headers = f"{headers}{OPAQUE}Accept-Ranges: bytes\r\n"
+    headers += _OPAQUE
     is_ranged = b"range" in asked and asked.get(b"if-range") in (None, f'"{tag}"'.encode())
     if is_ranged and (span := parse_range(asked[b"range"], found.size)):
         status, (offset, length) = 206, span

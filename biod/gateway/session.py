@@ -75,6 +75,10 @@ def _route(exchange: Exchange) -> None:
         blobs.collection(exchange)
     elif path.startswith("/lfs/"):
         lfs.serve(exchange)
+    elif path.startswith(("/keys/", "/ac/", "/cas/")):
+        from biod.gateway import keys
+
+        (keys.key if path.startswith("/keys/") else keys.bazel)(exchange)
     elif path == "/metrics":
         metrics.metrics(exchange)
     elif path == "/health":

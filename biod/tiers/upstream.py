@@ -5,9 +5,9 @@ from __future__ import annotations
 import _thread
 import os
 
-from biod.tiers import relay_path
 from blobio.address import ONE_STAGE, Address, parse_address
 from blobio.errors import ELOOP, Unavailable, refusal
+from blobio.places import BACKING_SOCKET, in_run
 from blobio.store.layout import Layout
 from blobio.store.tiered import TieredStore, WriteBackStore, cache_name
 from blobio.transport.framed import FramedTransport
@@ -50,7 +50,9 @@ def attach(root: Root, config: Config) -> None:
         store = TieredStore(data, root.disk, name, FramedTransport(_ParentSessions(dialer)))
     else:
         dialer = _Dialer(
-            Address(ONE_STAGE, path=relay_path(root.path)), config.net_timeout, "the uploader"
+            Address(ONE_STAGE, path=in_run(root.path, BACKING_SOCKET)),
+            config.net_timeout,
+            "the uploader",
         )
         store = _RelayedStore(data, root.disk, name, FramedTransport(Sessions(dialer)))
         store.write_through = config.write_through

@@ -28,6 +28,7 @@ COMMANDS = {
     "load": ("content", "write blobs to stdout, one after another"),
     "flush": ("content", "wait until the parent or the backing store has every blob"),
     "dropcache": ("content", "drop the server's copies of blobs that its upstream has"),
+    "cacher": ("cacher", "put and get values by key, in a local server's cache"),
     "prove": ("prove", "challenge the service to show that it holds files"),
     "brr": ("brr", "check, sum or export request records"),
     "fsck": ("fsck", "verify every blob in a root"),

@@ -27,6 +27,7 @@ class Dialer:
     ) -> None:
         self.address = address
         self.name = str(address)
+        self.remedy = "; is biod running there?"
         self.timeout = self.greeting_timeout = timeout
         self.connect_timeout = min(timeout or _CONNECT_TIMEOUT, _CONNECT_TIMEOUT)
         self.trace = trace
@@ -39,7 +40,7 @@ class Dialer:
         try:
             sock = self._connect()
         except (OSError, UnicodeError) as error:
-            remedy = "; is biod running there?" if isinstance(error, _NOBODY_THERE) else ""
+            remedy = self.remedy if isinstance(error, _NOBODY_THERE) else ""
             raise Unavailable(f"cannot connect to {self.name}: {describe(error)}{remedy}") from None
         if self.trace:
             self.trace(f"connected to {self.address}")

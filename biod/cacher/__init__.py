@@ -1,0 +1,1 @@
+"""The cacher: a helper that keeps values by key, in an append-only file."""
