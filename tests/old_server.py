@@ -67,14 +67,16 @@ class _Request(socketserver.StreamRequestHandler):
 
 
 class ScriptedServer(Threaded):
-    """Speaks the framed greeting, then answers every line with the same bytes, and closes."""
+    """Speaks the framed greeting, answers one request with these bytes, and closes."""
 
-    def __init__(self, answer):
+    def __init__(self, answer, hears_more=False):
         class Handler(socketserver.StreamRequestHandler):
             def handle(self):
                 self.rfile.readline()
                 self.wfile.write(b"ok framed 1\n")
                 self.rfile.readline()
                 self.wfile.write(answer)
+                if hears_more:
+                    self.rfile.readline()
 
         super().__init__(("127.0.0.1", 0), Handler)

@@ -120,6 +120,7 @@ def test_a_bio4_service_gets_sha(serve):
         (["get"], 2, "a udig is needed"),
         (["get", sha(b""), "--bogus"], 2, "--bogus"),
         (["get", sha(b""), "--service", "x"], 2, "bad address"),
+        (["put"], 2, "name the files"),
         (["fetch"], 2, "unknown command"),
         (["put", "no\nfile"], 3, "no\\x0afile: No such file"),
         (["get", sha(b""), "-o", "/no/such/folder"], 3, "/no/such/folder: No such file"),

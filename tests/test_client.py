@@ -271,6 +271,20 @@ def test_a_lying_framed_server_is_caught(answer, error):
             assert str(caught.value).isprintable()
 
 
+def test_a_pooled_connection_that_dies_unnoticed_is_replaced():
+    with (
+        ScriptedServer(b"ok 4\ntrue", hears_more=True) as server,
+        blobio.connect(server.address) as blobs,
+    ):
+        assert [
+            blobs.get(sha(b"true")),
+            *blobs.get_many([sha(b"true")]),
+            blobs.get(sha(b"true")),
+        ] == [b"true"] * 3
+        with pytest.raises(blobio.Unavailable):
+            blobs.wrap()
+
+
 def test_neither_side_loads_what_it_does_not_use(server):
     udig = server.put(b"x")
     show = "import sys; print(*sys.modules, file=sys.stderr)"

@@ -45,7 +45,7 @@ def _parse(command: Command, arguments: list[str]) -> Namespace:
         options.paths.append(options.input_path)
     if options.udig and len(options.paths) > 1:
         raise UsageError("--udig names one blob, so give one file")
-    if not options.paths and not options.udig and sys.stdin.isatty():
+    if not options.paths and not options.udig:
         raise UsageError("name the files to store, or - for standard input")
     options.paths = options.paths or ["-"]
     return options

@@ -13,6 +13,7 @@ import time
 from blobio.blob import SMALL, Blob
 from blobio.disk import Disk, locked, remove, still_names, try_lock
 from blobio.errors import EPERM, BlobioError, Corrupt, Refused, not_found, refusal
+from blobio.parallel import batched
 from blobio.store.base import Claim, Failure, Store
 from blobio.store.fill import fetch
 from blobio.store.layout import Layout
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from blobio.store.intake import Intake
     from blobio.transport.base import Transport
 
-_UPLOAD_BATCH = 64
+_BATCH, _BATCH_BYTES = 256, 8 << 20
 
 
 def cache_name(upstream: str) -> str:
@@ -132,13 +133,10 @@ class TieredStore(Store):
     def flush(self) -> None:
         """Upload all that is dirty. Go on past a blob that is refused, and then raise that."""
         refused: Failure | None = None
-        after = ""
-        while page := self.dirty.list(after, 16 * _UPLOAD_BATCH):
-            after = page[-1][0]
-            for start in range(0, len(page), _UPLOAD_BATCH):
-                self.observer.progress()
-                failures = self.upload([udig for udig, _ in page[start : start + _UPLOAD_BATCH]])
-                refused = refused or next(filter(None, failures), None)
+        for batch in batched(self.dirty.listing(), _BATCH, lambda entry: entry[1], _BATCH_BYTES):
+            self.observer.progress()
+            failures = self.upload([udig for udig, _ in batch])
+            refused = refused or next(filter(None, failures), None)
         if refused:
             raise refused
 

@@ -76,6 +76,7 @@ class Link(Channel):
         self.socket = sock
         self.timeout = dialer.timeout
         self.timed_out = False
+        self.may_resend = False
         self.is_traced = dialer.trace is not None
         self._dialer = dialer
         self._ended = False

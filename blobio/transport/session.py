@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _WINDOW = 2048  # requests sent ahead of their replies
 _WINDOW_BYTES = 8 << 20
 _MOST_GOODBYES = 5
+_HARMLESS_TWICE = ("get", "put", "eat", "keep", "has", "list")  # only these are pipelined
 
 
 def greet(dialer: Dialer) -> Link | None:
@@ -74,16 +75,22 @@ class Reply:
 
     def _read_head(self) -> None:
         link = self.link
-        while (line := link.read_line(framed.MAX_HEAD)) == framed.STILL_WORKING:
-            pass
+        may_resend, link.may_resend = link.may_resend, False
+        try:
+            while (line := link.read_line(framed.MAX_HEAD)) == framed.STILL_WORKING:
+                may_resend = False
+            if not line:
+                raise link.failure("the connection closed with no answer")
+        except Unavailable as error:
+            if may_resend and not link.timed_out:  # it died while it lay in the pool
+                raise Goodbye(str(error)) from None
+            raise
         link.note("<", line)
         if line[:3] == b"no ":
             self.is_read = True
             raise framed.parse_refusal(line)
         if line == framed.BYE:
             raise Goodbye(str(link.failure("the server is closing its connections")))
-        if not line:
-            raise link.failure("the connection closed with no answer")
         self._word, self._size, self.arguments = framed.parse_head(line)
         if self._word not in ("ok", "part") or self._size < 0:
             raise ProtocolError(f"expected ok, part or no, not {line[:60]!r}")
@@ -132,6 +139,7 @@ class Sessions(Closing):
                 break
             try:
                 if not link.has_input():  # else the server has said goodbye, or is gone
+                    link.may_resend = True
                     return link
             except Unavailable:
                 pass
@@ -159,6 +167,7 @@ class Sessions(Closing):
         goodbyes = 0
         while True:
             link = self.borrow()
+            link.may_resend &= verb in _HARMLESS_TWICE
             is_sent = False
             try:
                 is_sent = _send(link, head, body)

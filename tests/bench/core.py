@@ -1,5 +1,6 @@
 """The plain server and the client, beside nginx and bio4d."""
 
+import contextlib
 import os
 import sys
 from functools import partial
@@ -103,6 +104,32 @@ def large(rig):
     print(f"  largest server process: {largest / MIB:.0f} MiB at its peak (limit 64)")
 
 
+def crowd(rig):
+    """How long a get waits behind idle connections, and behind stalled transfers."""
+    for name, flags in (("a fork per request", ()), ("pre-fork", POOL)):
+        server = rig.biod(*flags)
+        udig, big = server.put(b"x"), server.put(bytes(32 * MIB))
+
+        def delay(openings, server=server, udig=udig):
+            with contextlib.ExitStack() as stack:
+                for opening in openings:
+                    stack.enter_context(server.begin()).sendall(opening)
+                return timed(lambda: server.get(udig)) * 1000
+
+        crowds = {
+            "500 silent": [b""] * 500,
+            "500 with half a line": [b"get sha:"] * 500,
+            "16 stalled transfers": [f"get {big}\n".encode(), f"put {sha(b'y')}\n".encode()] * 8,
+        }
+        race = rig.race(
+            f"a get behind others, {name}", "ms", {k: partial(delay, v) for k, v in crowds.items()}
+        )
+        worst = max(map(max, race.figures.values()))
+        print(
+            f"  -> worst {worst:.0f} ms  target under 1,000: {'met' if worst < 1000 else 'MISSED'}"
+        )
+
+
 def startup(rig):
     """The whole `blobio get` command."""
     server = rig.biod(*POOL)
@@ -161,4 +188,4 @@ def scale(rig):
         race.compare(many, few, **target)
 
 
-SUITES = (small, large, startup, scale)
+SUITES = (small, large, crowd, startup, scale)
