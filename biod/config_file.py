@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import tomllib
+import unicodedata
 from collections.abc import Collection
 
 from blobio.errors import UsageError, describe
@@ -49,11 +50,16 @@ def _load(path: str) -> dict[str, object]:
     except RecursionError:
         raise UsageError(f"{path}: nested too deeply; a value is at most one list") from None
     except tomllib.TOMLDecodeError as error:
-        raise UsageError(f"{path}: {error}{_quoted_line(lines, str(error))}") from None
+        raise UsageError(f"{path}: {error}{_hint(lines, str(error))}") from None
 
 
-def _quoted_line(lines: list[str], message: str) -> str:
-    """Name the key on the line that tomllib gives by number. Its value may be a secret."""
+def _hint(lines: list[str], message: str) -> str:
+    """Say what may be wrong on the line that tomllib gives by number. Its value may be a secret."""
     number = message.partition("(at line ")[2].partition(",")[0]
-    key, equals, _ = lines[int(number) - 1].partition("=") if number.isdigit() else ("", "", "")
-    return f': check {key.strip()[:40]}; text and sizes need "straight quotes"' if equals else ""
+    line = lines[int(number) - 1] if number.isdigit() else ""
+    key, equals, _ = line.partition("=")
+    if not equals:
+        return ": expected `key = value`, or a comment after #"
+    if odd := [char for char in line.partition("#")[0] if not char.isascii()]:
+        return f": check {key.strip()[:40]}, which has a {unicodedata.name(odd[0], 'stray sign')}"
+    return f": check {key.strip()[:40]}; text and sizes need quotes"

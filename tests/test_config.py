@@ -46,6 +46,8 @@ def test_the_file_as_editors_save_it(settings, encoding, ending):
         ("net-timeout = 0", "net-timeout: must be more than 0"),
         ("net-timeout = nan", "net-timeout: 'nan' is not a duration"),
         ("min-free = -1", "min-free: '-1' is not a size"),
+        ("prefork =\xa02", "check prefork, which has a NO-BREAK SPACE"),
+        ("```toml", "expected `key = value`"),
         ("max-blob-size = 1G", "check max-blob-size"),
         ('listen = ["nowhere"]', "listen: bad address 'nowhere'"),
         ('listen = "fs:/x"', "listen: fs: is for clients"),

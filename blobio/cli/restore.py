@@ -9,7 +9,7 @@ import sys
 from blobio.blob import CHUNK, Blob, verified
 from blobio.cli.options import transport_for
 from blobio.cli.progress import Progress
-from blobio.cli.report import OK, report
+from blobio.cli.report import OK, report, say
 from blobio.disk import FOLDER, Descriptor, Disk
 from blobio.errors import BlobioError, Refused, UsageError, VerificationError
 from blobio.folders import open_inside, parts_inside
@@ -57,6 +57,7 @@ class _Restore:
         self._status = max(self._status, report(error, subject))
 
     def _entries(self) -> Iterator[Entry]:
+        entry = None
         with open(sys.stdin.fileno(), "rb", closefd=False) as stdin:
             for entry in read_listing(stdin, "the listing"):
                 if isinstance(entry, UsageError):
@@ -65,6 +66,8 @@ class _Restore:
                     self._fail(UsageError(f"{entry[0]}: its line in the listing has no path"))
                 else:
                     yield entry
+        if entry is None:
+            say("the listing is empty, so there is nothing to restore")
 
     def _restore(self, batch: list[Entry], advance: Callable[[int], None]) -> list[Failure]:
         failures: list[Failure] = []
