@@ -45,6 +45,11 @@ class Config:
     max_workers = 256
     rule: Sequence[Rule] = ()
 
+    announce = ""
+    exchange = ""
+    declare_exchange = False
+    announce_url = ""
+
     no_sync = False
     trust_fs = False
     wrap_algorithm = WRAP_ALGORITHM

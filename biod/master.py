@@ -37,6 +37,12 @@ _HELPER_GRACE = 5.0
 _FIXED_AT_START = ("user", "daemon", "inetd")
 
 
+def _run_announcer(site: Site, listening: list[Address]) -> None:
+    from biod.announcer.helper import run
+
+    run(site, listening)
+
+
 class Master:
     def __init__(
         self, command_line: CommandLine, config: Config, root: Root, listeners: Listeners
@@ -122,6 +128,9 @@ class Master:
             Role("brr-logger", brr_logger.run),
             Role("arborist", lambda site: arborist.run(site, self._chores), 1, [self._chores]),
         ]
+        if self._site.config.announce:
+            addresses = [listener.address for listener in self._listeners.all()]
+            helpers.append(Role("announcer", lambda site: _run_announcer(site, addresses)))
         for role in self._helpers:
             role.stop()
             role.retire.close()

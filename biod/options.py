@@ -8,6 +8,7 @@ from typing import Any
 
 import blobio
 from biod import values
+from biod.announcer import settings as announcer_settings
 from biod.config import Config
 from biod.config_file import read_table
 from biod.option import Option, switch
@@ -64,6 +65,7 @@ GROUPS = {
         switch("trust-fs", "send blobs over 1 MiB without verifying them"),
         Option("wrap-algorithm", "NAME", parse_algorithm, "names wrapped logs (default sha)"),
     ],
+    "announcements": announcer_settings.OPTIONS,
     "for scripts written for the C servers": [
         switch("in-foreground", "the default; overrides daemon in the file"),
         Option("brr-mask", "HEX", values.unrecorded_verbs, "bio4d's mask of verbs to record"),
@@ -164,6 +166,7 @@ def _completed(settings: dict[str, Any]) -> dict[str, Any]:
         raise UsageError(f"prefork {config.prefork} is more than max-workers {config.max_workers}")
     if config.daemon and (config.inetd or settings.get("in_foreground")):
         raise UsageError("daemon cannot be combined with inetd or in-foreground")
+    announcer_settings.check(Config(settings))
     if any(name.startswith("rrd_") for name in settings):
         settings["notices"] = ["the rrd options are ignored; see `blobio status`"]
     return {name: value for name, value in settings.items() if hasattr(Config, name)}

@@ -77,12 +77,14 @@ class Site(Observer):
 
     def save_records(self, records: bytes) -> None:
         """Hand whole records to the brr-logger, or append them here if it cannot take them."""
+        # The pipe dies with the last process, and the announcer must see every acknowledged put.
+        pipe = NO_PIPE if self.config.announce else self.records
         try:
             while len(records) > select.PIPE_BUF:  # a longer write could be split by another's
                 end = records.rfind(b"\n", 0, select.PIPE_BUF) + 1
-                os.write(self.records, records[:end])
+                os.write(pipe, records[:end])
                 records = records[end:]
-            os.write(self.records, records)
+            os.write(pipe, records)
             return
         except OSError:
             pass

@@ -21,6 +21,9 @@ COMMANDS = {
     "roll": ("verbs", "leave a wrap set's logs out of later wraps"),
     "list": ("verbs", "print the udig and size of every blob"),
     "sync": ("sync", "copy the blobs that one service lacks from another"),
+    "post": ("post", "announce files over AMQP"),
+    "watch": ("post", "announce a folder's files as they change"),
+    "subscribe": ("subscribe", "mirror announced files into a folder or a service"),
     "status": ("status", "show a running server's processes and counters"),
     "fsck": ("fsck", "verify every blob in a root"),
 }
