@@ -50,6 +50,12 @@ class Config:
     declare_exchange = False
     announce_url = ""
 
+    read_token: Sequence[bytes] = ()  # the SHA-256 of each
+    write_token: Sequence[bytes] = ()
+    anonymous_write = False
+    tls_cert = ""
+    tls_key = ""
+
     no_sync = False
     trust_fs = False
     wrap_algorithm = WRAP_ALGORITHM
