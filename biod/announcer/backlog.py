@@ -1,0 +1,71 @@
+"""spool/announcer.db: the cursor, the posts that are owed, and the blobs lately announced."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from biod.announcer.trail import Cursor
+from blobio.blob import Closing
+from blobio.posts.database import open_database
+
+_REMEMBER = 7 * 86400
+_RETRY_AFTER = 10.0
+_SCHEMA = """
+    CREATE TABLE cursor (id INTEGER PRIMARY KEY CHECK (id = 0), head BLOB, offset INTEGER);
+    CREATE TABLE owed (id INTEGER PRIMARY KEY, udig TEXT, is_removal INTEGER, due REAL);
+    CREATE TABLE announced (udig TEXT PRIMARY KEY, at REAL) WITHOUT ROWID;
+    CREATE INDEX announced_by_age ON announced (at)
+"""
+
+
+class Owed(NamedTuple):
+    id: int
+    udig: str
+    is_removal: bool
+
+
+class Backlog(Closing):
+    """Commits are not synced: what a power cut undoes is read from the records again."""
+
+    def __init__(self, path: str) -> None:
+        self._database = open_database(path, _SCHEMA, sync_commits=False)
+
+    def close(self) -> None:
+        self._database.close()
+
+    def cursor(self) -> Cursor | None:
+        row = self._database.execute("SELECT head, offset FROM cursor").fetchone()
+        return Cursor(*row) if row else None
+
+    def add(self, changes: Iterable[tuple[str, bool]], cursor: Cursor) -> None:
+        """Owe a post for each udig, or its removal, and move the cursor past their records."""
+        with self._database as database:
+            database.executemany("INSERT INTO owed VALUES (NULL, ?, ?, 0)", changes)
+            database.execute("REPLACE INTO cursor VALUES (0, ?, ?)", cursor)
+
+    def oldest(self, count: int) -> list[Owed]:
+        query = "SELECT id, udig, is_removal FROM owed WHERE due <= ? ORDER BY id LIMIT ?"
+        return [Owed(*row) for row in self._database.execute(query, (time.time(), count))]
+
+    def is_announced(self, udig: str) -> bool:
+        query = "SELECT 1 FROM announced WHERE udig = ? AND at > ?"
+        return bool(self._database.execute(query, (udig, time.time() - _REMEMBER)).fetchone())
+
+    def postpone(self, owed: Owed) -> None:
+        with self._database as database:
+            due = time.time() + _RETRY_AFTER
+            database.execute("UPDATE owed SET due = ? WHERE id = ?", (due, owed.id))
+
+    def settle(self, paid: Iterable[Owed], is_present: dict[str, bool]) -> None:
+        """Note what the broker has confirmed, and what its last word on each blob was."""
+        now = time.time()
+        with self._database as database:
+            database.executemany("DELETE FROM owed WHERE id = ?", ((owed.id,) for owed in paid))
+            for udig, is_there in is_present.items():
+                if is_there:
+                    database.execute("REPLACE INTO announced VALUES (?, ?)", (udig, now))
+                else:
+                    database.execute("DELETE FROM announced WHERE udig = ?", (udig,))
+            database.execute("DELETE FROM announced WHERE at < ?", (now - _REMEMBER,))

@@ -1,0 +1,38 @@
+"""A file of URLs with passwords, like Sarracenia's credentials.conf."""
+
+from __future__ import annotations
+
+from urllib.parse import unquote, urlsplit
+
+from blobio.errors import UsageError
+from blobio.text import numbered_lines
+
+DEFAULT_PORTS = {"amqp": 5672, "amqps": 5671, "ftp": 21, "http": 80, "https": 443, "sftp": 22}
+
+
+class Credentials:
+    def __init__(self, path: str | None = None) -> None:
+        self._logins: dict[tuple[str, str, int | None], dict[str, str]] = {}
+        if path:
+            with open(path, "rb") as file:
+                for number, line in numbered_lines(file, path):
+                    if (words := line.split()) and not words[0].startswith("#"):
+                        self._add(words[0], f"{path}, line {number}")
+
+    def _add(self, text: str, where: str) -> None:
+        try:
+            url = urlsplit(text)
+            port = url.port or DEFAULT_PORTS.get(url.scheme)
+        except ValueError:
+            url = urlsplit("")
+        if not url.hostname:
+            raise UsageError(f"{where}: expected SCHEME://USER:PASSWORD@HOST[:PORT]")
+        if url.username and url.password is not None:
+            logins = self._logins.setdefault((url.scheme, url.hostname, port), {})
+            logins.setdefault(unquote(url.username), unquote(url.password))
+
+    def login(self, scheme: str, host: str, port: int, user: str) -> tuple[str, str | None]:
+        """Return the user, who is the server's first if none is given, and any password."""
+        logins = self._logins.get((scheme, host, port), {})
+        user = user or next(iter(logins), "")
+        return user, logins.get(user)

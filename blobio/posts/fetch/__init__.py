@@ -1,0 +1,1 @@
+"""Downloading what a post names: one module for each protocol, loaded on use."""

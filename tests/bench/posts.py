@@ -1,0 +1,84 @@
+"""Mirroring small files, beside Sarracenia's own subscriber."""
+
+import os
+import time
+
+from harness import BLOBIO, cli, wait_until
+from post_peers import Daemon, Rabbit, Sr3
+
+from bench.rig import random_blobs
+
+FILES, SIZE, FOLDERS = 5000, 4096, 10
+
+
+def _count(mirror):
+    folders = (mirror / f"d{number}" for number in range(FOLDERS))
+    return sum(len(os.listdir(folder)) for folder in folders if folder.exists())
+
+
+def _queue(rabbit, name):
+    with rabbit.channel() as channel:
+        return channel.queue_declare(name, passive=True).method
+
+
+def _drain_rate(rig, rabbit, url, www, subscribe):
+    """Time one subscriber over a full queue, from its first file to its last."""
+    folder, exchange = rig.new_folder("mirror"), rabbit.new_exchange()
+    mirror, queue = folder / "files", f"q_ana.{exchange}"
+    with rabbit.channel() as channel:
+        channel.queue_declare(queue, durable=True)
+        channel.queue_bind(queue, exchange, "v02.post.#")
+    posting = "--broker", rabbit.url, "--exchange", exchange, "--base-url", url, "--base-dir", www
+    cli("post", www, *posting)
+    os.sync()
+    subscriber = subscribe(folder, mirror, exchange, queue)
+    try:
+        wait_until(lambda: _queue(rabbit, queue).consumer_count, "the subscriber")
+        # Whatever has come by now is left out of both the count and the time.
+        early = wait_until(lambda: _count(mirror), "the first file")
+        start = time.perf_counter()
+        while (left := FILES - _count(mirror)) > 0:
+            assert time.perf_counter() < start + 300, subscriber.log()
+            time.sleep(0.1 if left > 1000 else 0.02)
+        seconds = time.perf_counter() - start
+        last = f"d{(FILES - 1) % FOLDERS}/f{FILES - 1}"
+        wait_until(lambda: (mirror / last).read_bytes() == (www / last).read_bytes())
+    finally:
+        subscriber.kill()
+    for path in www.glob("*/*"):
+        assert (mirror / path.relative_to(www)).read_bytes() == path.read_bytes()
+    return (FILES - early) / seconds
+
+
+def posts(rig):
+    """4 KiB files from one nginx, announced through one RabbitMQ."""
+    rabbit = Rabbit(rig.new_folder("rabbit"))
+    rig.callback(rabbit.close)
+    url, www = rig.nginx()
+    for number, data in enumerate(random_blobs(FILES, SIZE)):
+        path = www / f"d{number % FOLDERS}/f{number}"
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(data)
+    rabbit.await_ready()
+
+    def ours(folder, mirror, exchange, queue):
+        flags = "--exchange", exchange, "--queue", queue, "--state", folder / "state"
+        command = BLOBIO, "subscribe", "--broker", rabbit.url, "--directory", mirror, *flags
+        return Daemon(folder / "log", *command)
+
+    def theirs(folder, mirror, exchange, queue):
+        # With no expiry, its queue is the same as ours.
+        return Sr3(folder, rabbit, exchange).subscribe(mirror, f"queueName {queue}", "expire 0")
+
+    race = rig.race(
+        "4 KiB files mirrored by one subscriber",
+        "/s",
+        {
+            "blobio subscribe": lambda: _drain_rate(rig, rabbit, url, www, ours),
+            "sr3 subscribe": lambda: _drain_rate(rig, rabbit, url, www, theirs),
+        },
+    )
+    race.compare("blobio subscribe", "sr3 subscribe", 5)
+
+
+SUITES = (posts,)
