@@ -142,6 +142,7 @@ class Sr3:
     def __init__(self, home, rabbit, exchange):
         self._bin = need_peer("sr3")
         self._home = home
+        self._rabbit = rabbit
         self._config = home / "config/sr3"
         self._broker = rabbit.url.replace(f":{PASSWORD}", "")
         self._exchange = exchange
@@ -193,4 +194,23 @@ class Sr3:
             f"directory {folder}",
             "accept .*",
         )
-        return self._foreground("subscribe")
+        subscriber = self._foreground("subscribe")
+        try:
+            subscriber.await_log("binding")
+            wait_until(self._is_bound, "sr3's binding")  # it logs that first
+        except BaseException:
+            subscriber.kill()
+            raise
+        return subscriber
+
+    def _is_bound(self):
+        """Send a post for a folder, which comes back if no queue takes it."""
+        with self._rabbit.channel() as channel:
+            channel.confirm_delivery()
+            properties = pika.BasicProperties("text/plain", headers={"sum": "m,00"})
+            body = "20260101000000 http://127.0.0.1:1/ probe"
+            try:
+                channel.basic_publish(self._exchange, "v02.post", body, properties, mandatory=True)
+            except pika.exceptions.UnroutableError:
+                return False
+        return True

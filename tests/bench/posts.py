@@ -16,24 +16,17 @@ def _count(mirror):
     return sum(len(os.listdir(folder)) for folder in folders if folder.exists())
 
 
-def _queue(rabbit, name):
-    with rabbit.channel() as channel:
-        return channel.queue_declare(name, passive=True).method
-
-
 def _drain_rate(rig, rabbit, url, www, subscribe):
     """Time one subscriber over a full queue, from its first file to its last."""
     folder, exchange = rig.new_folder("mirror"), rabbit.new_exchange()
-    mirror, queue = folder / "files", f"q_ana.{exchange}"
-    with rabbit.channel() as channel:
-        channel.queue_declare(queue, durable=True)
-        channel.queue_bind(queue, exchange, "v02.post.#")
+    mirror = folder / "files"
+    subscriber = subscribe(folder, mirror, exchange)  # which makes its queue
+    subscriber.kill()
     posting = "--broker", rabbit.url, "--exchange", exchange, "--base-url", url, "--base-dir", www
     cli("post", www, *posting)
     os.sync()
-    subscriber = subscribe(folder, mirror, exchange, queue)
+    subscriber.start()
     try:
-        wait_until(lambda: _queue(rabbit, queue).consumer_count, "the subscriber")
         # Whatever has come by now is left out of both the count and the time.
         early = wait_until(lambda: _count(mirror), "the first file")
         start = time.perf_counter()
@@ -61,14 +54,13 @@ def posts(rig):
         path.write_bytes(data)
     rabbit.await_ready()
 
-    def ours(folder, mirror, exchange, queue):
-        flags = "--exchange", exchange, "--queue", queue, "--state", folder / "state"
-        command = BLOBIO, "subscribe", "--broker", rabbit.url, "--directory", mirror, *flags
-        return Daemon(folder / "log", *command)
+    def ours(folder, mirror, exchange):
+        flags = "--exchange", exchange, "--directory", mirror, "--state", folder / "state"
+        command = BLOBIO, "subscribe", "--broker", rabbit.url, *flags
+        return Daemon(folder / "log", *command).await_log("subscribed")
 
-    def theirs(folder, mirror, exchange, queue):
-        # With no expiry, its queue is the same as ours.
-        return Sr3(folder, rabbit, exchange).subscribe(mirror, f"queueName {queue}", "expire 0")
+    def theirs(folder, mirror, exchange):
+        return Sr3(folder, rabbit, exchange).subscribe(mirror)
 
     race = rig.race(
         "4 KiB files mirrored by one subscriber",
