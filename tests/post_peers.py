@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import subprocess
+import warnings
 from pathlib import Path
 
 import pika
@@ -126,7 +127,9 @@ class Rabbit:
 
     @contextlib.contextmanager
     def channel(self):
-        with pika.BlockingConnection(pika.URLParameters(self.url + "%2F")) as connection:
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            connection = pika.BlockingConnection(pika.URLParameters(self.url + "%2F"))
+        with connection:
             yield connection.channel()
 
     def new_exchange(self):

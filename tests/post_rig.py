@@ -7,13 +7,15 @@ import itertools
 import json
 import os
 import re
+import select
+import socketserver
 import threading
 from pathlib import Path
 from urllib.parse import unquote
 
 import pika
 import pytest
-from harness import BLOBIO, PATIENCE, cli, wait_until
+from harness import BLOBIO, PATIENCE, cli, dial, wait_until
 from post_peers import PASSWORD, Daemon, Rabbit, Sr3
 
 ON_RABBIT = pytest.mark.xdist_group("rabbitmq")
@@ -67,7 +69,9 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         except OSError:
             self.answer(404)
             return
-        if web.does_ranges and (span := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")):
+        if web.does_ranges and (
+            span := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")
+        ):
             first, last = int(span[1]), min(int(span[2]), len(data) - 1)
             header = {"Content-Range": f"bytes {first}-{last}/{len(data)}"}
             self.answer(206, data[first : last + 1], header)
@@ -112,6 +116,31 @@ class Web(http.server.ThreadingHTTPServer):
 
     def close(self):
         self.released.set()
+        self.shutdown()
+        self.server_close()
+
+
+class Relay(socketserver.ThreadingTCPServer):
+    """Stands in front of a port, to add TLS or to drop every connection while `is_cut`."""
+
+    daemon_threads = True
+
+    def __init__(self, behind, tls=None):
+        super().__init__(("127.0.0.1", 0), None)
+        self.port, self.is_cut = self.server_address[1], False
+        self._behind, self._tls = behind, tls
+        threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
+
+    def finish_request(self, near, _):
+        with contextlib.suppress(OSError), dial(f"127.0.0.1:{self._behind}") as far:
+            near = self._tls.wrap_socket(near, server_side=True) if self._tls else near
+            with near:
+                while ready := select.select([near, far], [], [])[0]:
+                    if self.is_cut or not (data := ready[0].recv(1 << 16)):
+                        return
+                    (far if ready[0] is near else near).sendall(data)
+
+    def close(self):
         self.shutdown()
         self.server_close()
 

@@ -8,7 +8,7 @@ import threading
 
 import psutil
 import pytest
-from harness import BIOD, MIB, blob_file, free_port, is_gone, run, sha256, title_of, wait_until
+from harness import BIOD, MIB, blob_file, free_port, is_gone, run, sha, sha256, title_of, wait_until
 from post_peers import PASSWORD
 from post_rig import ON_RABBIT, net_fixture  # noqa: F401
 
@@ -84,6 +84,17 @@ def test_the_cursor_follows_wraps_and_rolls_made_while_it_was_away(net, announce
     assert "error" not in server.log()
 
 
+def test_a_take_and_a_put_in_one_backlog_are_posted_in_order(net, announce, root, tmp_path):
+    with blobio.connect(f"fs:{root}") as blobs:
+        blobs.take(udig := blobs.put(b"again"), tmp_path / "taken")
+        blobs.put(b"again")
+    tap = net.tap()
+    announce()
+    assert changes(tap, 3) == [("s", udig), ("R", udig), ("s", udig)]
+    times = [fields[0] for _, fields, _ in tap.posts()]
+    assert times == sorted(times)
+
+
 def test_a_lost_log_costs_no_blob(net, announce, root):
     tap = net.tap()
     server = announce()
@@ -151,8 +162,10 @@ def test_a_ring_of_three_servers_converges_and_falls_silent(net, announce, tmp_p
     exchanges = [net.rabbit.new_exchange() for _ in range(3)]
     taps = [net.tap(exchange) for exchange in exchanges]
     servers = [announce("--declare-exchange", exchange=x, root=tmp_path / x) for x in exchanges]
-    for at, server in enumerate(servers):
+    _, follower, _ = (
         net.subscribe("--service", server.address, exchange=exchanges[at - 1])
+        for at, server in enumerate(servers)
+    )
     udigs = {servers[number % 3].put(b"%d" % number) for number in range(30)}
     for tap in taps:
         tap.posts(30)
@@ -164,6 +177,19 @@ def test_a_ring_of_three_servers_converges_and_falls_silent(net, announce, tmp_p
         udigs.add(servers[lap].put(b"lap %d" % lap))
         assert [len(tap.posts(32 + lap)) for tap in taps] == [32 + lap] * 3
     assert [udigs_in(server) for server in servers] == [udigs] * 3
+
+    # A take and a put of one blob must not chase each other round the ring.
+    follower.process.send_signal(signal.SIGSTOP)
+    with servers[0].connect() as blobs:
+        blobs.take(sha(b"lap 0"), tmp_path / "taken")
+    servers[0].put(b"lap 0")
+    taps[0].posts(35)
+    follower.process.send_signal(signal.SIGCONT)
+    with servers[0].connect() as blobs:  # this removal is obeyed no sooner than that one would be
+        blobs.take(sha(b"lap 1"), tmp_path / "taken")
+    taps[2].posts(34)
+    assert changes(taps[1], 0)[33:] == [("R", sha(b"lap 1"))]
+    assert [udigs_in(server) for server in servers] == [udigs - {sha(b"lap 1")}] * 3
 
 
 def test_killing_everything_mid_stream_loses_none_of_2000_blobs(net, announce, serve, tmp_path):

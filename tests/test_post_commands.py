@@ -3,14 +3,18 @@
 import hashlib
 import os
 import shutil
+import ssl
+from contextlib import closing
 
 import psutil
 import pytest
-from harness import cli, free_port, title_of
+import test_gateway
+from harness import cli, free_port, title_of, wait_until
 from post_peers import PASSWORD, USER
-from post_rig import ON_RABBIT, await_files, md5, net_fixture, write_files  # noqa: F401
+from post_rig import ON_RABBIT, Relay, await_files, md5, net_fixture, write_files  # noqa: F401
 
 pytestmark = ON_RABBIT
+certificate = test_gateway.certificate
 
 
 def test_a_post_has_the_form_that_sarracenia_accepts(net):
@@ -87,6 +91,29 @@ def test_the_password_may_come_from_a_file(net):
     net.post(*bare, "--credentials", net.folder / "credentials")
 
 
+def test_amqps_is_verified(net, certificate):
+    write_files(net.www, {"f": b"x"})
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(certificate[1], certificate[3])
+    front = net.enter_context(closing(Relay(net.rabbit.port, tls)))
+    broker = "--broker", f"amqps://{USER}:{PASSWORD}@127.0.0.1:{front.port}"
+    tap = net.tap()
+    assert b"certificate verify failed" in net.post(*broker, status=3).stderr
+    net.post(*broker, env={"SSL_CERT_FILE": certificate[1]})
+    assert tap.paths() == ["f"]
+
+
+def test_watch_outlasts_a_lost_connection(net):
+    front = net.enter_context(closing(Relay(net.rabbit.port)))
+    tap = net.tap()
+    watcher = net.watch("--broker", f"amqp://{USER}:{PASSWORD}@127.0.0.1:{front.port}")
+    front.is_cut = True
+    write_files(net.www, {"f": b"x"})
+    watcher.await_log("trying again")
+    front.is_cut = False
+    assert tap.paths(1) == ["f"]
+
+
 def test_passwords_stay_out_of_process_titles(net):
     for daemon in (net.watch(), net.subscribe()):
         title = title_of(psutil.Process(daemon.process.pid))
@@ -135,6 +162,7 @@ def test_watch_follows_every_kind_of_change(net):
     (www / "in").rename(outside)
     shutil.rmtree(www / "renamed")
     await_files(net.mirror, {"a": b"changed"})
+    wait_until(lambda: not any((net.mirror / name).exists() for name in ("new", "renamed", "in")))
     watcher.stop()
 
 

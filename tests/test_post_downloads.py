@@ -124,7 +124,7 @@ def test_our_own_protocol(net, serve):
     server = serve(listen=["127.0.0.1:0", "bio4:127.0.0.1:0"])
     with server.connect() as blobs:
         udigs = blobs.put_many([b"one", b"two", b"halves"])
-    one, two = (f"{name}://127.0.0.1:{w.port}/" for name, w in zip(("bio", "bio4"), server.wires))
+    one, two = f"bio://127.0.0.1:{server.port}/", f"bio4://127.0.0.1:{server.wires[1].port}/"
     net.subscribe()
     net.send(udigs[0], b"one", one)
     net.send(udigs[1], b"two", two)
@@ -149,7 +149,9 @@ def test_allow_host_also_holds_for_redirects(net):
     forbidden = net.new_web(net.www)
     write_files(net.www, {"f": b"data"})
     moves = {"near": "/f", "far": forbidden.url + "f", "local": f"file:{net.www}/f"}
-    net.web.hook = lambda web, name: name in moves and web.answer(302, b"", {"Location": moves[name]})
+    net.web.hook = lambda web, name: (
+        name in moves and web.answer(302, b"", {"Location": moves[name]})
+    )
     allowed = f"127.0.0.1:{net.web.server_port}"
     subscriber = net.subscribe("--allow-host", allowed, "--allow-file", net.www)
     net.send_raw(net.message("f", base=forbidden.url), *(net.message(name) for name in moves))
@@ -177,9 +179,14 @@ def fetch(web, answer, span=None):
     return first
 
 
-@given(st.lists(st.binary(min_size=1, max_size=9), max_size=4), st.integers(0, 9), st.integers(1, 9))
+@given(
+    st.lists(st.binary(min_size=1, max_size=9), max_size=4), st.integers(0, 9), st.integers(1, 9)
+)
 def test_every_framing_of_a_body(web, pieces, offset, length):
-    body, ok = b"".join(pieces), b"HTTP/1.1 103 Early\r\nContent-Length: 0\r\n\r\nHTTP/1.1 200 OK\r\n"
+    body, ok = (
+        b"".join(pieces),
+        b"HTTP/1.1 103 Early\r\nContent-Length: 0\r\n\r\nHTTP/1.1 200 OK\r\n",
+    )
     chunks = b"".join(b"%x\r\n%s\r\n" % (len(piece), piece) for piece in [*pieces, b""])
     sized = ok + b"Content-Length: %d\r\n\r\n" % len(body) + body
     assert fetch(web, sized + b"excess") == body

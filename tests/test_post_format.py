@@ -213,7 +213,9 @@ def test_senseless_headers_are_malformed(headers):
         read("f", **headers)
 
 
-@given(st.dictionaries(st.text(max_size=20), values | st.binary(max_size=5), max_size=4), st.binary())
+@given(
+    st.dictionaries(st.text(max_size=20), values | st.binary(max_size=5), max_size=4), st.binary()
+)
 def test_a_stored_message_keeps_its_types(headers, body):
     message = Message("v02.post.é", headers, body)
     assert unpack(pack(message)) == message

@@ -5,17 +5,23 @@ import json
 import os
 import re
 import sqlite3
-import threading
 from contextlib import closing
 
-import pytest
-from harness import BLOBIO, MIB, cli, free_port, need_program, peak_memory, sha256, wait_until
+from harness import (
+    BLOBIO,
+    MIB,
+    blob_file,
+    cli,
+    need_program,
+    peak_memory,
+    sha256,
+    wait_until,
+)
 from post_rig import (  # noqa: F401
     ON_RABBIT,
     Subscriber,
     await_files,
     files_in,
-    md5,
     net_fixture,
     write_files,
 )
@@ -29,7 +35,17 @@ def waiting(net, queue):
 
 
 def test_awkward_names_modes_and_times(net):
-    names = ["two words", "a#b", "100%", "%20", "%41", "é/日本", "q?x=*", "line\nbreak", "é" * 127 + "/f"]
+    names = [
+        "two words",
+        "a#b",
+        "100%",
+        "%20",
+        "%41",
+        "é/日本",
+        "q?x=*",
+        "line\nbreak",
+        "é" * 127 + "/f",
+    ]
     files = write_files(net.www, {name: name.encode() for name in names} | {"empty": b""})
     (net.www / "a#b").chmod(0o4700)
     subscriber = net.subscribe("--verbose")
@@ -141,7 +157,9 @@ def test_data_and_name_are_synced_before_the_ack(net):
     trace = net.folder / "trace"
     strace = need_program("strace"), "-fyx", "-o", trace, "-e", "trace=fsync,sendto,/^rename"
     flags = *net.flags(), "--directory", net.mirror, "--state", net.folder / "state"
-    net.own(Subscriber(net.folder / "log", *strace, BLOBIO, "subscribe", *flags)).await_log("subscr")
+    net.own(Subscriber(net.folder / "log", *strace, BLOBIO, "subscribe", *flags)).await_log(
+        "subscr"
+    )
     net.post()
     ack = r"\x00\x3c\x00\x50"  # the class and method of basic.ack
     wait_until(lambda: ack in trace.read_text())
@@ -159,134 +177,13 @@ def test_a_deleted_queue_is_made_again_and_state_is_not_shared(net):
     net.settle()
 
 
-def test_two_sources_cause_one_download_even_across_a_restart(net):
-    other = net.new_web()
-    files = write_files(net.www, {f"f{number}": os.urandom(99) for number in range(20)})
-    write_files(other.folder, files | {"elsewhere": files["f0"]})
-    subscriber = net.subscribe()
-    subscriber.stop()
-    net.post()
-    net.post(web=other)
-    subscriber.start()
-    await_files(net.mirror, files | {"elsewhere": files["f0"]})
-    assert len(net.web.requests + other.requests) == 20
-
-    net.settle()
-    subscriber.restart()
-    (net.mirror / "f1").unlink()  # so only its memory can tell the subscriber
-    net.post(web=other, paths=["f1"])
-    net.settle()
-    assert len(net.web.requests + other.requests) == 20 and not (net.mirror / "f1").exists()
-
-
-def test_fingerprints_are_forgotten_with_age(net):
-    write_files(net.www, {"f": b"data"})
-    net.subscribe("--winnow-age", 0.2)
-
-    def is_fetched_again():
-        (net.mirror / "f").unlink(missing_ok=True)
-        net.send("f", b"data")
-        net.settle()
-        return len(net.web.requests) > 1
-
-    wait_until(is_fetched_again)
-
-
-def test_a_file_may_return_to_what_it_was(net):
-    net.subscribe()
-    for data in (b"one", b"two", b"one", None, b"one"):
-        files = write_files(net.www, {"f": data} if data else {})
-        net.send("f", data, **{} if data else {"sum": "R,0"})
-        await_files(net.mirror, files)
-
-
-@pytest.mark.parametrize("death", ["refuses", "hangs", "lies"])
-def test_when_one_source_dies_the_other_takes_over(net, death):
-    dead = net.new_web()
-    dead.hook = dead.hang if death == "hangs" else lambda handler, _: handler.answer(200, b"lies")
-    base = f"http://127.0.0.1:{free_port()}/" if death == "refuses" else dead.url
-    files = write_files(net.www, {f"f{number}": os.urandom(4) for number in range(30)})
-    net.subscribe("--timeout", 0)
-    net.send_raw(*(net.message(n, data, url) for n, data in files.items() for url in (base, None)))
-    await_files(net.mirror, files)
-
-
-def test_a_silent_server_with_a_long_backlog_holds_up_no_other(net):
-    silent = net.new_web()
-    silent.hook = silent.hang
-    write_files(silent.folder, {f"s{number}": b"%d" % number for number in range(600)})
-    files = write_files(net.www, {"f": b"data"})
-    net.subscribe("--timeout", 0)
-    net.post(web=silent)
-    net.post()
-    await_files(net.mirror, files)
-    silent.released.set()
-    await_files(net.mirror, files | files_in(silent.folder))
-
-
-def block_posts(net, data, step, method="i", **headers):
-    total = -(-len(data) // step)
-    return [
-        net.message(
-            "big",
-            sum=md5(data[number * step :][:step]),
-            parts=f"{method},{step},{total},{len(data) % step},{number}",
-            **headers,
-        )
-        for number in range(total)
-    ]
-
-
-@pytest.mark.parametrize(("method", "does_ranges"), [("i", True), ("p", False)])
-def test_blocks_come_in_any_order_and_resume_after_a_kill(net, method, does_ranges):
-    files = write_files(net.www, {"big": os.urandom(4500)})
-    net.web.does_ranges = does_ranges
-    posts = block_posts(net, files["big"], 1000, method)
-    subscriber = net.subscribe()
-    net.send_raw(posts[4], posts[0], posts[2])
-    wait_until(lambda: len(list(net.mirror.glob(".blobio-*/*/*/*"))) == 3)
-    subscriber.restart()
-    assert files_in(net.mirror) == {}
-    net.send_raw(posts[3], posts[2], posts[1])
-    await_files(net.mirror, files)
-    ends = [(start, min(start + 999, 4499)) for start in range(0, 4500, 1000)]
-    assert sorted(net.web.requests) == [("big", f"bytes={start}-{end}") for start, end in ends]
-    subscriber.stop()
-    assert os.listdir(net.mirror) == ["big"]
-
-
-def test_blocks_are_fetched_in_parallel_and_only_when_changed(net):
-    data = os.urandom(4000)
-    together = threading.Barrier(4, timeout=30)
-    net.web.hook = lambda *_: together.wait() < 0
-    files = write_files(net.www, {"big": data})
-    net.subscribe()
-    net.post("--block-size", 1000)
-    await_files(net.mirror, files)
-    assert not together.broken
-    net.web.hook = lambda *_: False
-    files = write_files(net.www, {"big": data[:-1] + bytes([data[-1] ^ 1])})
-    net.post("--block-size", 1000)
-    await_files(net.mirror, files)
-    assert net.web.requests[4:] == [("big", "bytes=3000-3999")]
-
-
-def test_a_second_source_finishes_the_blocks_of_the_first(net):
-    files = write_files(net.www, {"big": os.urandom(4000)})
-    net.subscribe()
-    net.send_raw(*block_posts(net, files["big"], 1000, mtime="20260101000000")[:2])
-    net.send_raw(*block_posts(net, files["big"], 1000, mtime="20260101000007"))
-    await_files(net.mirror, files)
-    assert len(net.web.requests) == 4
-
-
 def test_memory_does_not_grow_with_a_file(net, server):
-    write_files(net.www, {"big": (data := os.urandom(MIB) * 96)})
+    write_files(net.www, {"big": (data := os.urandom(MIB) * 64)})
     subscribers = net.subscribe(), net.subscribe("--service", server.address)
     before = [peak_memory(each.process.pid) for each in subscribers]
     net.post("--sum", "d")
-    with server.connect() as blobs:
-        wait_until(lambda: (net.mirror / "big").exists() and blobs.sizes([udig := sha256(data)])[0])
+    wait_until((net.mirror / "big").exists)
+    wait_until(blob_file(server.root, sha256(data)).exists)
     for subscriber, peak in zip(subscribers, before, strict=True):
         assert peak_memory(subscriber.process.pid) < peak + 24 * MIB
 
@@ -294,7 +191,9 @@ def test_memory_does_not_grow_with_a_file(net, server):
 def test_no_post_reaches_outside_the_folder(net):
     outside = net.folder / "outside"
     precious = write_files(outside, {"victim": b"precious"})
-    write_files(net.www, {"f": b"evil", "victim": b"evil", "door/victim": b"evil"})
+    write_files(
+        net.www, dict.fromkeys(["f", "victim", "door/victim"], b"evil") | {"m3": b"precious"}
+    )
     net.mirror.mkdir()
     (net.mirror / "door").symlink_to(outside)
     (net.mirror / "victim").symlink_to(outside / "victim")
@@ -318,7 +217,7 @@ def test_no_post_reaches_outside_the_folder(net):
         net.message("victim", b"evil"),
         net.message("f", sum="0,1", rename="m1", oldname="../outside/victim"),
         net.message("f", sum="0,2", rename="m2", oldname="door/victim"),
-        net.message("f", sum="0,3", rename="m3", oldname="/../outside/victim"),
+        net.message("m3", b"precious", oldname="/../outside/victim"),
         net.message("a/link", sum="L,0", link="../victim"),
     )
     assert len(subscriber.await_aside(len(refused))) == len(refused)
@@ -384,10 +283,12 @@ def test_files_become_blobs(net, server):
     files = write_files(net.www, {"small": b"small", "twin": b"small", "big": os.urandom(2 * MIB)})
     subscriber = net.subscribe("--service", server.address, "--retry-for", 0)
     net.post("--block-size", "1M")
+    with server.connect() as blobs:
+        wait_until(lambda: len(list(blobs.listing())) == 2)
+    assert len(net.web.requests) == 3
     net.send("small", b"small", udig="sha:" + hashlib.sha1(b"small").hexdigest())
     net.send("small", b"small", udig=sha256(b"something else"))
     assert "the bytes to send are" in subscriber.await_aside(1)[0]["reason"]
     with server.connect() as blobs:
         wait_until(lambda: len(list(blobs.listing())) == 3)
         assert all(blobs.get(sha256(data)) == data for data in files.values())
-    assert len(net.web.requests) == 3

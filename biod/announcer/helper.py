@@ -166,6 +166,8 @@ class _Announcer:
         for entry in owed:
             udig = entry.udig
             is_known = is_present[udig] if udig in is_present else self._backlog.is_announced(udig)
+            # Composed first, since subscribers compare its time with that of the post after it.
+            removal = entry.is_removal and self._compose(udig, sums.of_name(sums.REMOVAL, udig), {})
             try:
                 # Racing requests may be recorded out of order, so even after a take, the store has
                 # the last word.
@@ -174,8 +176,8 @@ class _Announcer:
                 log.error(f"{udig} will be announced later: {describe(error)}")
                 self._backlog.postpone(entry)
                 continue
-            if entry.is_removal:
-                messages.append(self._compose(udig, sums.of_name(sums.REMOVAL, udig), {}))
+            if removal:
+                messages.append(removal)
                 is_present[udig] = False
             if post:
                 messages.append(post)

@@ -24,6 +24,7 @@ from blobio.posts.poster import Poster
 
 if TYPE_CHECKING:
     from blobio.posts.publisher import Publisher
+    from blobio.posts.watcher import Watcher
 
 _LONGEST_HOLD = 0.2  # a post waits no longer than this for others to share its confirm
 _TICK = 0.1
@@ -175,16 +176,21 @@ def run_watch(arguments: list[str]) -> int:
     with _publisher(options) as publisher, Watcher(top, options.existing, report) as watcher:
         say(f"watching {top}")
         while not is_stopping():
-            for batch in _batches(_posts_for(watcher.changes(_TICK), poster)):
+            for batch in _batches(_posts_for(watcher, poster)):
                 _publish_patiently(publisher, batch, options.timeout, is_stopping)
             publisher.tend()
     return OK
 
 
-def _posts_for(changes: Iterator[tuple[str, bool]], poster: Poster) -> Iterator[list[Message]]:
-    for path, exists in changes:
+def _posts_for(watcher: Watcher, poster: Poster) -> Iterator[list[Message]]:
+    from blobio.posts.watcher import Change
+
+    for path, change in watcher.changes(_TICK):
         try:
-            yield poster.announce(path) if exists else [poster.announce_removal(path)]
+            if change is Change.WRITTEN:
+                yield poster.announce(path)
+            elif change is Change.REMOVED or not poster.rename:  # renamed files have no folders
+                yield [poster.announce_removal(path)]
         except (SourceChanged, FileNotFoundError):  # the event that says so is on its way
             pass
         except (BlobioError, OSError) as error:

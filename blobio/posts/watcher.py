@@ -9,6 +9,7 @@ import signal
 import stat
 import time
 from collections.abc import Callable, Iterator
+from enum import Enum, auto
 
 from watchdog.events import FileSystemEvent, FileSystemEventHandler
 from watchdog.observers import Observer
@@ -22,6 +23,12 @@ from blobio.posts.post import PRIVATE_PREFIX
 _GATHER = 0.05  # a temporary file that is renamed at once is never announced
 _OPEN_FILE_DELAY = 0.5
 _QUIET_ENOUGH = 5.0  # for a file that nobody was seen to close, if the kernel will not say more
+
+
+class Change(Enum):
+    WRITTEN = auto()
+    REMOVED = auto()
+    FOLDER_REMOVED = auto()
 
 
 class _Relay(FileSystemEventHandler):
@@ -41,7 +48,7 @@ class Watcher(Closing):
         self._fail = fail
         self._known: dict[str, tuple[int, ...]] = {}
         self._due: dict[str, tuple[float, bool]] = {}  # when to look, and if it seems finished
-        self._gone_folders: set[str] = set()
+        self._folders: dict[str, float] = {}  # those that may be gone, and when to look
         self._relay = _Relay()
         signal.signal(signal.SIGIO, signal.SIG_IGN)  # sent if a writer meets the lease below
         if not with_existing:
@@ -49,14 +56,15 @@ class Watcher(Closing):
         self._observer = Observer()
         self._observer.schedule(self._relay, top, recursive=True)
         self._observer.start()
-        self._rescan(top)
+        self._find_new(top, 0)  # what changed while the watches were being set
+        self._find_missing({top}, 0)
 
     def close(self) -> None:
         self._observer.stop()
         self._observer.join()
 
-    def changes(self, seconds: float) -> Iterator[tuple[str, bool]]:
-        """Wait at most this long. Yield each changed path, and whether it still exists."""
+    def changes(self, seconds: float) -> Iterator[tuple[str, Change]]:
+        """Wait at most this long, and yield the paths that have changed."""
         self._take_events(min(seconds, _GATHER) if self._due else seconds)
         now = time.monotonic()
         removed = []
@@ -66,46 +74,58 @@ class Watcher(Closing):
                 removed += [path] if self._known.pop(path, None) else []
             elif version and version != self._known.get(path):
                 self._known[path] = version
-                yield path, True
+                yield path, Change.WRITTEN
         # Removals go last, so that a subscriber can copy a moved file from its old name.
-        yield from ((path, False) for path in removed)
-        if not self._due:
-            folders, self._gone_folders = sorted(self._gone_folders, reverse=True), set()
-            yield from ((path, False) for path in folders if not os.path.lexists(path))
-            if not os.path.isdir(self._top):
-                raise BlobioError(f"{self._top} is gone")
+        yield from ((path, Change.REMOVED) for path in removed)
+        for path in sorted((p for p, due in self._folders.items() if due <= now), reverse=True):
+            del self._folders[path]
+            if not os.path.lexists(path):
+                yield path, Change.FOLDER_REMOVED
+        if not (self._due or self._folders or self._is_watching()):
+            raise BlobioError(f"{self._top} is gone, or can no longer be watched")
+
+    def _is_watching(self) -> bool:
+        return os.path.isdir(self._top) and all(e.is_alive() for e in self._observer.emitters)
 
     def _take_events(self, seconds: float) -> None:
-        events = self._relay.events
+        waiting = self._relay.events
         try:
-            self._note(events.get(timeout=seconds))
+            events = [waiting.get(timeout=seconds)]
         except queue.Empty:
             return
-        for _ in range(events.qsize()):
-            self._note(events.get())
+        events += [waiting.get() for _ in range(waiting.qsize())]
+        folders, due = set(), time.monotonic() + _GATHER
+        for event in events:
+            kind = event.event_type
+            for path in map(os.fsdecode, filter(None, (event.src_path, event.dest_path))):
+                if self._is_private(path):
+                    continue
+                if not event.is_directory:
+                    first_due = self._due[path][0] if path in self._due else due
+                    self._due[path] = min(first_due, due), kind in ("closed", "moved")
+                elif kind not in ("modified", "attrib"):  # it came or went, or events were lost
+                    self._find_new(path, due)
+                    folders |= set() if kind == "created" else {path}
+        if folders:
+            self._find_missing(folders, due)
+            self._folders |= dict.fromkeys(folders - {self._top}, due)
 
-    def _note(self, event: FileSystemEvent) -> None:
-        kind = event.event_type
-        for path in map(os.fsdecode, filter(None, (event.src_path, event.dest_path))):
-            if f"/{PRIVATE_PREFIX}" in path[len(self._top) :]:
-                continue
-            if not event.is_directory:
-                self._due[path] = time.monotonic() + _GATHER, kind in ("closed", "moved")
-            elif kind not in ("modified", "attrib"):  # it came or went, or events were lost
-                self._rescan(path)
-                if kind in ("deleted", "moved") and path != self._top:
-                    self._gone_folders.add(path)
+    def _find_new(self, folder: str, due: float) -> None:
+        for path, status in self._walk(folder):
+            if self._known.get(path) != _version(status):
+                self._due.setdefault(path, (due, False))
 
-    def _rescan(self, folder: str) -> None:
-        due, prefix = (time.monotonic() + _GATHER, False), os.path.join(folder, "")
-        found = {path: _version(status) for path, status in self._walk(folder)}
-        for path, version in found.items():
-            if self._known.get(path) != version:
-                self._due.setdefault(path, due)
-        if not found or folder == self._top:
-            for path in self._known:
-                if path.startswith(prefix) and path not in found:
-                    self._due.setdefault(path, due)
+    def _find_missing(self, folders: set[str], due: float) -> None:
+        """A folder that is moved away sends no word of its files."""
+        for path in self._known:
+            parent = os.path.dirname(path)
+            while parent not in folders and len(parent) > len(self._top):
+                parent = os.path.dirname(parent)
+            if parent in folders and not os.path.lexists(path):
+                self._due.setdefault(path, (due, False))
+
+    def _is_private(self, path: str) -> bool:
+        return f"/{PRIVATE_PREFIX}" in path[len(self._top) - 1 :]
 
     def _walk(self, folder: str) -> Iterator[tuple[str, os.stat_result]]:
         def fail(error: OSError) -> None:
@@ -114,7 +134,7 @@ class Watcher(Closing):
 
         if folder == self._top or not os.path.islink(folder):
             for path, status in walk(folder, lambda *_: None, fail):
-                if f"/{PRIVATE_PREFIX}" not in path[len(self._top) :]:
+                if not self._is_private(path):
                     yield path, status
 
     def _look(self, path: str, seems_finished: bool) -> tuple[int, ...] | None:

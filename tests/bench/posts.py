@@ -2,11 +2,13 @@
 
 import os
 import time
+from functools import partial
 
-from harness import BLOBIO, cli, wait_until
+from harness import BLOBIO, blob_file, cli, free_port, wait_until
 from post_peers import Daemon, Rabbit, Sr3
 
-from bench.rig import random_blobs
+from bench.core import POOL
+from bench.rig import random_blobs, timed
 
 FILES, SIZE, FOLDERS = 5000, 4096, 10
 
@@ -71,6 +73,33 @@ def posts(rig):
         },
     )
     race.compare("blobio subscribe", "sr3 subscribe", 5)
+    _announcing(rig, rabbit)
+
+
+def _announcing(rig, rabbit):
+    """How soon a put is mirrored, and what a dead broker costs it."""
+    exchange, folder = rabbit.new_exchange(), rig.new_folder("follower")
+    listen = "127.0.0.1:0", "http://127.0.0.1:0"
+    source = rig.biod(*POOL, "--announce", rabbit.url, "--exchange", exchange, listen=listen)
+    copy = rig.biod(*POOL)
+    flags = "--exchange", exchange, "--service", copy.address, "--state", folder / "state"
+    follower = Daemon(folder / "log", BLOBIO, "subscribe", "--broker", rabbit.url, *flags)
+    rig.callback(follower.kill)
+    follower.await_log("subscribed")
+
+    def delay():
+        mirrored = blob_file(copy.root, source.put(os.urandom(SIZE)))
+        return 1000 * timed(lambda: wait_until(mirrored.exists))
+
+    rig.race("From a put to its copy on another server (target: 1 s)", "ms", {"delay": delay}, 50)
+
+    def put_rate(server):
+        return 2000 / rig.replay(server.address, "put", random_blobs(2000, SIZE), 8)
+
+    dead = rig.biod(*POOL, "--announce", f"amqp://127.0.0.1:{free_port()}", listen=listen)
+    servers = {"dead broker": dead, "no announcer": copy}
+    race = rig.race("4 KiB put", "/s", {name: partial(put_rate, s) for name, s in servers.items()})
+    race.compare("dead broker", "no announcer")
 
 
 SUITES = (posts,)

@@ -76,8 +76,8 @@ class FolderTarget(Target):
     def former_places(self, post: Post) -> list[str]:
         if not (old := post.text("oldname")):
             return []
-        if old.startswith("/"):  # the poster's own path, of which some tail is ours
-            names = old.split("/")
+        if old.startswith("/"):  # the poster's own path: only a sum can tell which tail is ours
+            names = old.split("/") if post.sum.covers_content else []
             guesses = ["/".join(names[start:]) for start in range(1, len(names))][:_DEEPEST_BASE]
         else:
             guesses = [posixpath.normpath(posixpath.join(posixpath.dirname(post.path), old)), old]
@@ -140,6 +140,8 @@ class FolderTarget(Target):
                 except OSError as error:
                     error.filename = f"{self._path}/{job.post.path}"
                     job.failure = error
+                except UnicodeError:
+                    job.failure = Malformed("the name needs a UTF-8 locale")
             self._disk.sync_all(folders.fds)
 
     def _apply(self, job: Job, folders: _Folders) -> None:

@@ -28,6 +28,7 @@ class Outcome(Enum):
     BLOCK_KEPT = "Downloaded a block", 201
     DUPLICATE = "Not modified", 304
     REPEAT = "Seen before", 304  # the very same post
+    POSTPONED = "Accepted", 202
 
 
 @dataclass(slots=True, eq=False)
@@ -51,6 +52,12 @@ class Job:
     failure: Exception | None = None
     silent_since: float = 0.0  # 0 unless it is waiting for its source
     is_abandoned: bool = False
+
+    @property
+    def needs_commit(self) -> bool:
+        """A removal, a link or a folder is cheap, so even its duplicate is carried out."""
+        is_cheap_duplicate = self.outcome is Outcome.DUPLICATE and not self.post.has_content
+        return not self.failure and (self.outcome is Outcome.CHANGED or is_cheap_duplicate)
 
     def listen(self) -> None:
         self.silent_since = time.monotonic()

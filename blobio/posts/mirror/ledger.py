@@ -38,6 +38,8 @@ class Ledger:
                 self._record_failure(job, job.failure)
             elif job.outcome is Outcome.REPEAT:
                 self.state.drop_retry(job.serial)
+            elif job.outcome is Outcome.POSTPONED:
+                self._postpone(job)
             else:
                 handled.append(job)
                 if job.outcome is Outcome.CHANGED:
@@ -50,6 +52,12 @@ class Ledger:
     def set_aside(self, message: Message, subject: str, reason: str) -> None:
         self._say(f"{_brief(subject)}: set aside: {reason}")
         self.state.set_aside(message, reason)
+
+    def _postpone(self, job: Job) -> None:
+        try:
+            self.state.retry_later(job, _FIRST_RETRY)
+        except Malformed as error:
+            self._record_failure(job, error)
 
     def _record_change(self, job: Job) -> list[tuple[str, str, str]]:
         post = job.post
@@ -93,7 +101,7 @@ class Ledger:
 
     def _retry(self, job: Job, cause: str) -> None:
         self.state.retry_later(job, min(_FIRST_RETRY * 2 ** min(job.attempts, 20), _LONGEST_RETRY))
-        if not job.attempts:
+        if job.attempts == (1 if job.post.is_removal and self.target.postpones_removals else 0):
             self._say(f"{_brief(job.post.url)}: {cause}; will try again")
             self._report(job, _DELAYED, cause)
 

@@ -105,7 +105,7 @@ class Pipeline:
         for job in jobs:
             if job.assembly and not job.failure and self._is_in_place(job):
                 job.outcome = Outcome.DUPLICATE
-        changes = [job for job in jobs if not job.failure and job.outcome is Outcome.CHANGED]
+        changes = [job for job in jobs if job.needs_commit]
         try:
             if changes:
                 self._target.commit(changes)
@@ -170,6 +170,8 @@ class Pipeline:
         self._begun += 1
         if is_repeat or (job.attempts and not self._state.is_owed(job.serial)):
             job.outcome = Outcome.REPEAT
+        elif post.is_removal and self._target.postpones_removals and not job.attempts:
+            job.outcome = Outcome.POSTPONED
         elif fingerprint and fingerprint == latest and "oldname" not in post.headers:
             job.outcome = Outcome.DUPLICATE
         elif post.has_content:

@@ -21,6 +21,10 @@ _IN_MEMORY = 128 << 10  # smaller blobs wait in memory, to share one round of pu
 
 
 class ServiceTarget(Target):
+    # A server announces our changes as its own, with no trace of where they began. In a ring, a
+    # take and a put of one blob would chase each other for ever, unless the put can catch up.
+    postpones_removals = True
+
     def __init__(self, transport: Transport, algorithm: str, staging: str) -> None:
         self._transport = transport
         self._algorithm = algorithm

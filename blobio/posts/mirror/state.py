@@ -87,7 +87,10 @@ class State(Closing):
         run("REPLACE INTO events VALUES (?, ?, ?, ?)", [(*job.event, now) for job in jobs])
         run("REPLACE INTO places VALUES (?, ?, ?, ?)", [(*place, now) for place in places])
         if self._tables.execute("SELECT 1 FROM retries").fetchone():
-            run("DELETE FROM retries WHERE place = ? AND what = ?", [j.event[1:] for j in jobs])
+            run(
+                "DELETE FROM retries WHERE place = ? AND what = ? AND serial <= ?",
+                [(*job.event[1:], job.serial) for job in jobs],
+            )
             run(
                 "DELETE FROM retries WHERE stamp <= ? AND place = ? AND serial < ?",
                 [(*job.event[:2], job.serial) for job in jobs if not job.post.block],

@@ -14,6 +14,7 @@ class Target(Closing):
     """`commit` runs in the main thread, and `holds`, `read` and `stage` in any."""
 
     staging: str  # a folder for unfinished work
+    postpones_removals = False  # if so, a post that soon follows cancels the removal
 
     def place_of(self, post: Post) -> str:
         """Name what the post is about, or return "" if that means nothing here."""
