@@ -8,7 +8,20 @@ import threading
 
 import psutil
 import pytest
-from harness import BIOD, MIB, blob_file, free_port, is_gone, run, sha, sha256, title_of, wait_until
+from harness import (
+    BIOD,
+    MIB,
+    OK,
+    blob_file,
+    free_port,
+    is_gone,
+    read,
+    run,
+    sha,
+    sha256,
+    title_of,
+    wait_until,
+)
 from post_peers import PASSWORD
 from post_rig import ON_RABBIT, net_fixture  # noqa: F401
 
@@ -93,6 +106,23 @@ def test_a_take_and_a_put_in_one_backlog_are_posted_in_order(net, announce, root
     assert changes(tap, 3) == [("s", udig), ("R", udig), ("s", udig)]
     times = [fields[0] for _, fields, _ in tap.posts()]
     assert times == sorted(times)
+
+
+def test_a_blob_whose_record_died_with_the_server_is_posted(net, announce):
+    tap = net.tap()
+    server = announce()
+    first = server.put(b"recorded")
+    tap.posts(1)
+    server.wrap()
+    with server.begin_upload("give", sha(b"gift")) as giver:
+        giver.sendall(b"gift")
+        assert read(giver, 3) == OK
+        server.kill()
+    assert "give" not in [record.verb for record in server.records()]
+    server.start()
+    last = server.put(b"last")
+    wait_until(lambda: ("s", last) in changes(tap, 0))
+    assert {udig for _, udig in changes(tap, 0)} == {first, sha(b"gift"), last}
 
 
 def test_a_lost_log_costs_no_blob(net, announce, root):

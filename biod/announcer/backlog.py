@@ -12,8 +12,10 @@ from blobio.posts.database import open_database
 
 _REMEMBER = 7 * 86400
 _RETRY_AFTER = 10.0
+_RECORD_LAG = 300.0  # the longest that a stored blob is thought to wait for its record
 _SCHEMA = """
-    CREATE TABLE cursor (id INTEGER PRIMARY KEY CHECK (id = 0), head BLOB, offset INTEGER);
+    CREATE TABLE cursor (id INTEGER PRIMARY KEY CHECK (id = 0), head BLOB, offset INTEGER, at REAL);
+    CREATE TABLE running (since REAL);
     CREATE TABLE owed (id INTEGER PRIMARY KEY, udig TEXT, is_removal INTEGER, due REAL);
     CREATE TABLE announced (udig TEXT PRIMARY KEY, at REAL) WITHOUT ROWID;
     CREATE INDEX announced_by_age ON announced (at)
@@ -39,11 +41,27 @@ class Backlog(Closing):
         row = self._database.execute("SELECT head, offset FROM cursor").fetchone()
         return Cursor(*row) if row else None
 
+    def unsure_since(self) -> float | None:
+        """If the last run crashed, return the time from which blobs may lack their records."""
+        query = "SELECT max(since, at - ?) FROM running, cursor"
+        row = self._database.execute(query, (_RECORD_LAG,)).fetchone()
+        return row[0] if row else None
+
+    def mark_running(self, since: float) -> None:
+        with self._database as database:
+            if not database.execute("SELECT 1 FROM running").fetchone():
+                database.execute("INSERT INTO running VALUES (?)", (since,))
+        self._database.execute("PRAGMA wal_checkpoint")  # which syncs
+
+    def mark_stopped(self) -> None:
+        with self._database as database:
+            database.execute("DELETE FROM running")
+
     def add(self, changes: Iterable[tuple[str, bool]], cursor: Cursor) -> None:
         """Owe a post for each udig, or its removal, and move the cursor past their records."""
         with self._database as database:
             database.executemany("INSERT INTO owed VALUES (NULL, ?, ?, 0)", changes)
-            database.execute("REPLACE INTO cursor VALUES (0, ?, ?)", cursor)
+            database.execute("REPLACE INTO cursor VALUES (0, ?, ?, ?)", (*cursor, time.time()))
 
     def oldest(self, count: int) -> list[Owed]:
         query = "SELECT id, udig, is_removal FROM owed WHERE due <= ? ORDER BY id LIMIT ?"

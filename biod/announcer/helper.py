@@ -12,12 +12,13 @@ import select
 import socket
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import psutil
 
 from biod import log
 from biod.announcer.backlog import Backlog, Owed
+from biod.announcer.recovery import stored_since
 from biod.announcer.settings import is_gateway
 from biod.announcer.trail import BrokenChain, Trail
 from biod.signals import wake_on_term
@@ -103,9 +104,19 @@ class _Announcer:
         )
 
     def run(self) -> None:
+        unrecorded: Iterable[str] = ()
+        if (since := self._backlog.unsure_since()) is not None:
+            unrecorded = stored_since(self._site.root.tree.layout.data, since, self._pulse)
+        self._backlog.add(((udig, False) for udig in unrecorded), self._cursor)
+        self._backlog.mark_running(_server_start())
+        try:
+            self._announce()
+        except _Leaving:
+            self._backlog.mark_stopped()
+
+    def _announce(self) -> None:
         outage = Outage(log.warning, "posts are kept until it is mended", "posts are going out")
         publisher = self._publisher
-        self._backlog.add([], self._cursor)
         log.info(f"announcing {self._base_url} to {publisher.exchange} on {publisher.broker}")
         is_connected = False
         with publisher:

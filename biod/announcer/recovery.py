@@ -1,0 +1,43 @@
+"""Finding the blobs that a crash left without a record.
+
+A blob is stored before its request is recorded: a give's record even waits for the client's last
+word. And a client that tries again finds the blob there, and puts nothing.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+
+from blobio.brr import MAX_RECORD, is_record
+from blobio.disk import names_in
+from blobio.udig import ALGORITHMS, fits_grammar, is_valid
+
+
+def stored_since(data: str, since: float, pulse: Callable[[], None]) -> Iterator[str]:
+    """Yield the udigs of the files that came after a time, but for wrapped logs and their sets."""
+    for algorithm in ALGORITHMS:
+        for name in names_in(f"{data}/{algorithm}"):
+            folder = f"{data}/{algorithm}/{name}"
+            for digest in names_in(folder) if _is_newer(folder, since) else ():
+                pulse()
+                udig, path = f"{algorithm}:{digest}", f"{folder}/{digest}"
+                if is_valid(udig) and _is_newer(path, since) and not _is_from_a_wrap(path):
+                    yield udig
+
+
+def _is_newer(path: str, since: float) -> bool:
+    try:
+        return os.stat(path).st_ctime >= since
+    except FileNotFoundError:
+        return False
+
+
+def _is_from_a_wrap(path: str) -> bool:
+    try:
+        with open(path, "rb") as file:
+            line = file.readline(MAX_RECORD + 1)
+    except OSError:  # the announcer will find out more when it reads the blob
+        return False
+    line, newline, _ = line.partition(b"\n")
+    return bool(newline) and (is_record(line) or fits_grammar(line.decode("latin-1")))
