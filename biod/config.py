@@ -45,6 +45,11 @@ class Config:
     max_workers = 256
     rule: Sequence[Rule] = ()
 
+    announce = ""
+    exchange = ""
+    declare_exchange = False
+    announce_url = ""
+
     read_token: Sequence[bytes] = ()  # the SHA-256 of each
     write_token: Sequence[bytes] = ()
     anonymous_write = False

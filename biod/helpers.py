@@ -45,6 +45,8 @@ class Helpers:
             relay = self._sockets[BACKING_SOCKET] if config.backing else None
             fds = [relay.fd] if relay else []
             roles.append(Role("uploader", lambda site: _run_uploader(site, relay), 1, fds))
+        if config.announce:
+            roles.append(Role("announcer", lambda site: _run_announcer(site, listening)))
         if config.cacher:
             named = {name: self._sockets[name].fd for name in CACHER_SOCKETS}
             roles.append(Role("cacher", lambda site: _run_cacher(site, named), 1, named.values()))
@@ -78,3 +80,9 @@ def _run_cacher(site: Site, descriptors: dict[str, int]) -> None:
     from biod.cacher import helper
 
     helper.run(site, descriptors)
+
+
+def _run_announcer(site: Site, listening: list[Address]) -> None:
+    from biod.announcer import helper
+
+    helper.run(site, listening)
