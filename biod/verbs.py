@@ -122,15 +122,19 @@ class Verbs:
         if config.min_free and self.site.root.free_bytes() - unwritten < config.min_free:
             raise NoSpace("No space left on device: the server is down to its --min-free")
 
+    def begin_keep(self, udig: str) -> Request:
+        """To an announcer it is a put, since the first put's worker may have died unrecorded."""
+        return self.begin("put" if self.config.announce else "eat", udig)
+
     def permit_keep(self) -> None:
         self.permit("eat")
         self.permit("put")  # it stands for one, and can thwart a take
 
     def keep_present(self, udigs: list[str]) -> list[str]:
-        """Return those that need no put. Each that was found gets an eat's record."""
+        """Return those that need no put. Each that was found gets a record."""
         self.permit_keep()
         sizes = zip(udigs, self.store.sizes(udigs), strict=True)
-        requests = [self.begin("eat", udig) for udig, size in sizes if size is not None]
+        requests = [self.begin_keep(udig) for udig, size in sizes if size is not None]
         failures = self.store.keep([request.udig for request in requests])
         kept = []
         for request, failure in zip(requests, failures, strict=True):

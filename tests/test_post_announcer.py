@@ -78,6 +78,17 @@ def test_new_blobs_and_takes_are_posted_once(net, announce, model, tmp_path):
     assert PASSWORD not in server.log() + "".join(titles)
 
 
+def test_a_blob_stored_without_a_record_is_posted_when_its_put_is_retried(net, announce, tmp_path):
+    tap, server = net.tap(), announce()
+    first = server.put(b"first")
+    tap.posts(1)
+    orphan = blob_file(server.root, sha256(b"orphan"))  # as a worker killed in mid-put leaves it
+    orphan.parent.mkdir(parents=True)
+    orphan.write_bytes(b"orphan")
+    server.cli("put", "-", input=b"orphan")
+    assert changes(tap, 2) == [("s", first), ("s", sha256(b"orphan"))]
+
+
 def test_the_cursor_follows_wraps_and_rolls_made_while_it_was_away(net, announce, root):
     tap = net.tap()
     server = announce("--announce-url", "https://public.example/store")

@@ -127,9 +127,7 @@ class FramedSession:
         return body
 
     def begin(self, verb: str, arguments: list[str]) -> Request:
-        if len(arguments) != 1:
-            raise UsageError(f"{verb} takes one udig")
-        self.request = request = self.verbs.begin(verb, udigs.check(arguments[0]))
+        self.request = request = self.verbs.begin(verb, _only_udig(verb, arguments))
         return request
 
     def finish(self, request: Request, reply: bytes = framed.OK, last_reply: str = "ok") -> None:
@@ -229,7 +227,7 @@ class FramedSession:
         self.finish(request)
 
     def do_keep(self, _: int, arguments: list[str]) -> None:
-        request = self.begin("eat", arguments)
+        self.request = request = self.verbs.begin_keep(_only_udig("keep", arguments))
         self.verbs.permit_keep()
         self.request = None
         self.outbox.add_keep(request)
@@ -290,6 +288,12 @@ class FramedSession:
 
     def reply(self, body: bytes, arguments: str = "") -> None:
         self.outbox.add(framed.format_head("ok", len(body), arguments) + body)
+
+
+def _only_udig(verb: str, arguments: list[str]) -> str:
+    if len(arguments) != 1:
+        raise UsageError(f"{verb} takes one udig")
+    return udigs.check(arguments[0])
 
 
 def _number(argument: str) -> int:
