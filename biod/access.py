@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     Match = tuple[str, int, int]  # a kind of peer, a mask and a value
     Rule = tuple[bool, tuple[str, ...], tuple[Match, ...]]  # allow?, verbs, peers
 
-GUARDED = (*VERBS, "list")
+SLOT_VERBS = ("slot-read", "slot-write")  # counted and guarded, but no blob's, so not recorded
+GUARDED = (*VERBS, "list", *SLOT_VERBS)
 
 
 class Peer:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import mmap
 
+from biod.access import SLOT_VERBS
 from blobio.brr import VERBS
 
 # The upper bounds of the latency histogram, in nanoseconds.
@@ -23,9 +24,10 @@ EVENT = {name: 3 + index for index, name in enumerate(EVENTS)}
 
 OK, NO, BYTES, NANOSECONDS, FIRST_BUCKET = range(5)
 _VERB_WIDTH = FIRST_BUCKET + len(BUCKETS) + 1
-VERB = {verb: 3 + len(EVENTS) + index * _VERB_WIDTH for index, verb in enumerate(VERBS)}
-_ROW = 128
-assert max(VERB.values()) + _VERB_WIDTH <= _ROW
+VERB = {
+    verb: 3 + len(EVENTS) + index * _VERB_WIDTH for index, verb in enumerate(VERBS + SLOT_VERBS)
+}
+_ROW = max(VERB.values()) + _VERB_WIDTH
 
 
 class Scoreboard:

@@ -10,7 +10,7 @@ from biod.access import Peer, is_allowed
 from biod.scoreboard import BUCKETS, BYTES, FIRST_BUCKET, NANOSECONDS, NO, OK, VERB
 from biod.site import ConnectionLost, Site
 from blobio.blob import CHUNK, SMALL, Blob
-from blobio.brr import Request
+from blobio.brr import VERBS, Request
 from blobio.errors import BlobioError, Denied, NoSpace, NotFound, TooLarge, as_refusal, describe
 from blobio.udig import empty_udig
 
@@ -133,7 +133,7 @@ class Verbs:
     def record(self, request: Request, last_reply: str = "ok") -> None:
         elapsed = request.elapsed_ns()
         self._count(request, OK if last_reply == "ok" else NO, elapsed)
-        if request.verb not in self.config.brr_mask:
+        if request.verb in VERBS and request.verb not in self.config.brr_mask:
             self._records.append(request.record(self.peer.netflow, last_reply, elapsed))
 
     def _count(self, request: Request, outcome: int, elapsed: int) -> None:

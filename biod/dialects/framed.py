@@ -33,7 +33,7 @@ class FramedSession:
         self.link = link
         self.outbox = Outbox(verbs, link)
         self.request: Request | None = None
-        self._body: Iterator[bytes] | None = None
+        self.body: Iterator[bytes] | None = None
         self._go_ahead = "ok," if two_stage else ""  # a put's record reads as its listener's do
 
     def run(self, hello: bytes) -> None:
@@ -77,9 +77,13 @@ class FramedSession:
     def _serve_one(self, line: bytes) -> bool:
         verb, size, arguments = framed.parse_head(line)
         self.outbox.settle(but_for=verb)
-        self._body = self._read_body(size) if size else None
+        self.body = self._read_body(size) if size else None
         try:
             handler = _HANDLERS.get(verb)
+            if handler is None and verb.startswith("slot-"):
+                from biod.slots.handlers import HANDLERS
+
+                handler = HANDLERS.get(verb)
             if handler is None:
                 raise Unsupported(f"Function not implemented: {verb[:40]}")
             handler(self, size, arguments)
@@ -95,7 +99,7 @@ class FramedSession:
             if is_fatal:
                 raise
             self.outbox.add(framed.format_refusal(refusal))
-        return self._body is None or self._discard_body(size)
+        return self.body is None or self._discard_body(size)
 
     def _read_body(self, size: int) -> Iterator[bytes]:
         if size != UNKNOWN_SIZE:
@@ -111,7 +115,7 @@ class FramedSession:
             self.outbox.flush()
         discarded = 0
         try:
-            for chunk in self._body or ():
+            for chunk in self.body or ():
                 discarded += len(chunk)
                 if discarded > _MOST_DISCARDED:
                     return False
@@ -122,7 +126,7 @@ class FramedSession:
     def small_body(self, size: int) -> bytes:
         if not 0 <= size <= framed.MAX_BODY:
             raise TooLarge(f"this request's body must have a size, of at most {framed.MAX_BODY}")
-        body, self._body = b"".join(self._body or ()), None
+        body, self.body = b"".join(self.body or ()), None
         return body
 
     def begin(self, verb: str, arguments: list[str]) -> Request:
@@ -190,12 +194,12 @@ class FramedSession:
         intake = self.verbs.receive(request, name, max(size, 0))
         request.chat = self._go_ahead
         try:
-            for chunk in self._body or ():
+            for chunk in self.body or ():
                 self.verbs.feed(request, intake, chunk)
         except BaseException:
             intake.close()
             raise
-        self._body = None
+        self.body = None
         return request, intake
 
     def do_take(self, size: int, arguments: list[str]) -> None:

@@ -21,6 +21,7 @@ COMMANDS = {
     "roll": ("verbs", "leave a wrap set's logs out of later wraps"),
     "list": ("verbs", "print the udig and size of every blob"),
     "sync": ("sync", "copy the blobs that one service lacks from another"),
+    "slot": ("slot", "signed, encrypted, changeable files on a grid of servers"),
     "status": ("status", "show a running server's processes and counters"),
     "fsck": ("fsck", "verify every blob in a root"),
 }

@@ -8,7 +8,6 @@ from typing import Any
 
 import psutil
 
-from blobio.brr import VERBS
 from blobio.cli.options import Command, root_for
 from blobio.cli.report import NO, OK
 from blobio.control import read_counters
@@ -85,11 +84,10 @@ def _table(status: dict[str, Any]) -> list[str]:
         f"moved      {format_size(status['bytes_in'])} in, {format_size(status['bytes_out'])} out",
         *(f"{name.replace('_', ' '):<10} {count:,}" for name, count in status["events"].items()),
         "",
-        f"{'verb':<6}{'ok':>14}{'no':>14}{'bytes':>14}",
+        f"{'verb':<10}{'ok':>14}{'no':>14}{'bytes':>14}",
     ]
-    for verb in VERBS:
-        row = status["requests"][verb]
-        lines.append(f"{verb:<6}{row['ok']:>14,}{row['no']:>14,}{format_size(row['bytes']):>14}")
+    for verb, row in status["requests"].items():
+        lines.append(f"{verb:<10}{row['ok']:>14,}{row['no']:>14,}{format_size(row['bytes']):>14}")
     lines += ["", f"{'pid':>8}{'memory':>12}  process"]
     for row in status["processes"]:
         branch = "" if row["pid"] == status["pid"] else "`- "
