@@ -1,0 +1,1 @@
+"""Storage for mutable slots. The server never looks inside a share."""
