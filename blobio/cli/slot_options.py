@@ -1,0 +1,102 @@
+"""What the slot commands share: where the cap, the grid and the data come from."""
+
+from __future__ import annotations
+
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from blobio.arguments import checked
+from blobio.cli.options import Command, dialer_for
+from blobio.errors import UsageError
+from blobio.extras import require
+from blobio.slots.caps import Cap, looks_like_cap
+from blobio.text import numbered_lines
+from blobio.units import parse_count
+
+if TYPE_CHECKING:
+    from argparse import Namespace
+
+    from blobio.slots.grid import Grid
+    from blobio.source import Data
+
+share_count = checked(lambda text: parse_count(text, 1, 255))
+
+
+class SlotCommand(Command):
+    def __init__(self, name: str, description: str, example: str) -> None:
+        super().__init__(f"slot {name}", description, example)
+        self.set_defaults(happy=None, file=None)
+
+    def add_cap(self) -> None:
+        self.add_argument(
+            "cap", nargs="?", metavar="CAP", help="default: --cap-file, else $BLOBIO_CAP"
+        )
+        self.add_argument("--cap-file", metavar="FILE", help="read the cap from here; - is stdin")
+
+    def add_file(self, help_text: str = "default: standard input") -> None:
+        self.add_argument("file", nargs="?", metavar="FILE", help=help_text)
+
+    def add_grid(self, writing: bool = False) -> None:
+        self.add_argument(
+            "--grid", metavar="SERVICE,...", help="the servers, or a file (default: $BLOBIO_GRID)"
+        )
+        self.add_argument("--grid-file", metavar="FILE", help="a server on each line")
+        if writing:
+            self.add_argument(
+                "--happy", metavar="N", type=share_count, help="fail on fewer distinct servers"
+            )
+        self.add_timeout()
+
+
+def cap_for(options: Namespace, takes_file: bool = False) -> Cap:
+    """Where the cap comes from elsewhere, a lone argument that is no cap is the FILE."""
+    typed, inherited = options.cap, os.environ.get("BLOBIO_CAP", "").strip()
+    is_elsewhere = options.cap_file is not None or inherited
+    if takes_file and is_elsewhere and typed and options.file is None and not looks_like_cap(typed):
+        typed, options.file = None, typed
+    if options.cap_file is not None:
+        if typed is not None:
+            raise UsageError("give the cap once: as an argument, or with --cap-file")
+        if takes_file and options.cap_file == "-" and options.file in (None, "-"):
+            raise UsageError("standard input cannot hold both the cap and the data")
+        return _read_cap(options.cap_file)
+    if typed is None and not inherited:
+        raise UsageError("a cap is needed: as an argument, with --cap-file, or in $BLOBIO_CAP")
+    return Cap(inherited if typed is None else typed)
+
+
+def _read_cap(path: str) -> Cap:
+    with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
+        stripped = (line.strip() for _, line in numbered_lines(file, path))
+        lines = (line for line in stripped if line and not line.startswith("#"))
+        text, more = next(lines, ""), next(lines, "")
+        lines.close()
+    if not text or more:
+        raise UsageError(f"{path}: a cap file holds one cap, and nothing else")
+    try:
+        return Cap(text)
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from None
+
+
+def data_for(options: Namespace) -> Data:
+    if options.file not in (None, "-"):
+        if not options.file or os.path.isdir(options.file):
+            raise UsageError(f"{options.file!r} is not a file")
+        return Path(options.file)
+    if sys.stdin is None:
+        raise UsageError("standard input is closed; name a file")
+    return sys.stdin.buffer
+
+
+def grid_for(options: Namespace) -> Grid:
+    if options.grid is not None and options.grid_file is not None:
+        raise UsageError("give either --grid or --grid-file")
+    require("slots")
+    from blobio.slots.grid import Grid
+    from blobio.slots.publish import Policy
+
+    members = options.grid if options.grid_file is None else Path(options.grid_file)
+    return Grid(members, lambda address: dialer_for(options, address), Policy(options.happy))

@@ -1,0 +1,96 @@
+"""Turning a change to part of a file into a new version."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain
+
+from blobio.errors import BlobioError
+from blobio.slots import merkle, placement
+from blobio.slots.calls import Calls
+from blobio.slots.caps import READ, SDMF, key_of
+from blobio.slots.draft import Nodes
+from blobio.slots.layout import Shape
+from blobio.slots.publish import Holdings
+from blobio.slots.reader import Reader, node_span, require_root
+from blobio.slots.spool import Chunk, Spool
+from blobio.slots.survey import DOUBT_GRACE, Share
+
+_CHEAP_TO_REWRITE = 1 << 20
+_MOSTLY_PRESENT = 0.7
+
+
+def spool_edit(reader: Reader, offset: int, data: Iterable[Chunk], spool: Spool) -> int:
+    """Encrypt the segments that the edit touches. Return the index of the first."""
+    shape, read_key = reader.version.shape, key_of(reader.survey.cap, READ)
+    first = 0 if shape.format == SDMF else offset // shape.segment_size
+
+    def plaintext() -> Iterator[Chunk]:
+        yield from reader.plaintext(read_key, first * shape.segment_size, offset)
+        end = offset
+        for chunk in data:
+            end += len(chunk)
+            yield chunk
+        boundary = shape.size if shape.format == SDMF else end + -end % shape.segment_size
+        yield from reader.plaintext(read_key, end, boundary)
+
+    spool.encrypt(plaintext(), shape, read_key)
+    return first
+
+
+def spool_whole(reader: Reader, first: int, edited: Spool, whole: Spool) -> None:
+    """Put the untouched segments around the edited ones. They keep their salts."""
+    rest = reader.segments(first + edited.count, reader.version.shape.segments)
+    whole.extend(chain(reader.segments(0, first), edited, rest))
+
+
+def plan_patch(reader: Reader, run: range, required: int) -> tuple[Holdings, dict[int, Nodes]]:
+    """Return the shares to edit in place, and their trees around the run of segments.
+
+    Return none if the file should be written whole instead.
+    """
+    survey, shape = reader.survey, reader.version.shape
+    homes = survey.homes()
+    shares = [s for s in reader.candidates() if s.home in homes and s.signed.is_regular]
+    if shape.format == SDMF or not _are_enough(shape, _holdings(shares), required):
+        return {}, {}
+    calls: Calls[Share, Nodes] = Calls()
+    for share in shares:
+        calls.start(share, partial(_fetch_paths, share, run), share.is_at_hand)
+    known: dict[Share, Nodes] = {}
+    for share, outcome in calls.outcomes(DOUBT_GRACE):
+        if isinstance(outcome, BlobioError):
+            survey.discard(share, outcome)
+        else:
+            known[share] = outcome
+    if not _are_enough(shape, plan := _holdings(known), required):
+        return {}, {}
+    return plan, {share.number: nodes for share, nodes in known.items()}
+
+
+def _holdings(shares: Iterable[Share]) -> Holdings:
+    held: Holdings = {}
+    for share in shares:
+        held.setdefault(share.home, set()).add(share.number)
+    return held
+
+
+def _are_enough(shape: Shape, held: Holdings, required: int) -> bool:
+    """With 2k - 1 shares, either the old or the new version has k however the write ends."""
+    count = len(set().union(*held.values()))
+    are_most = count >= max(2 * shape.k - 1, _MOSTLY_PRESENT * shape.n)
+    will_do = count == shape.n or (are_most and shape.size > _CHEAP_TO_REWRITE)
+    return will_do and placement.spread(held) >= required
+
+
+def _fetch_paths(share: Share, run: range) -> Nodes:
+    """Fetch and verify the paths from the run's two ends to the root of the block hash tree."""
+    width = share.signed.version.shape.width
+    ends = {min(leaf, width - 1) for leaf in (run[0], run[-1])}
+    places = list({p for leaf in ends for p in [(0, leaf), *merkle.flanks(width, leaf, leaf + 1)]})
+    nodes = dict(zip(places, share.fetch([node_span(share, p) for p in places]), strict=True))
+    for leaf in ends:
+        root = merkle.root_from(width, leaf, [nodes[0, leaf]], nodes)
+        require_root(share, root)
+    return nodes | {(merkle.height_of(width), 0): root}

@@ -1,0 +1,76 @@
+"""One storage server, as a client calls it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Sequence
+
+from blobio.blob import Blob, Closing
+from blobio.errors import ProtocolError, Unavailable, UsageError
+from blobio.slots import wire
+from blobio.slots.hashes import NODE_ID_SIZE
+from blobio.transport.link import Dialer
+from blobio.transport.session import Sessions
+
+_OVERDUE_AFTER = 1.0
+_MOST_OVERDUE = 16
+
+
+def in_memory(body: bytes) -> Blob:
+    return Blob("", len(body), body)
+
+
+class Server(Closing):
+    def __init__(self, dialer: Dialer, pinned_id: bytes = b"") -> None:
+        self.name = str(dialer.address)
+        self._pinned_id = pinned_id
+        self._sessions = Sessions(dialer)
+        self._reading_since: dict[object, float] = {}
+
+    def close(self) -> None:
+        self._sessions.close()
+
+    def overdue_reads(self) -> int:
+        long_ago = time.monotonic() - _OVERDUE_AFTER
+        return sum(since < long_ago for since in self._reading_since.copy().values())
+
+    def _ask(self, verb: str, arguments: str, body: Blob) -> tuple[str, bytes]:
+        reply = self._sessions.ask(verb, arguments, body)
+        try:
+            answer = reply.read(wire.MAX_REPLY)
+        finally:
+            self._sessions.release(reply)
+        if not reply.arguments:
+            raise ProtocolError(f"the answer to {verb} lacks its value")
+        return reply.arguments[0], answer
+
+    def read(
+        self, index: str, spans: Sequence[wire.Span], numbers: Iterable[int] = ()
+    ) -> tuple[bytes, list[wire.Reading]]:
+        """Read from these shares, or from all. Return the server's node id too."""
+        if self.overdue_reads() >= _MOST_OVERDUE:  # or threads would pile up behind a hung server
+            raise Unavailable("it has not answered earlier requests")
+        arguments, call = " ".join([index, *map(str, numbers)]), object()
+        self._reading_since[call] = time.monotonic()
+        try:
+            node, body = self._ask("slot-read", arguments, in_memory(wire.format_spans(spans)))
+        finally:
+            del self._reading_since[call]
+        try:
+            node_id = wire.parse_hex(node, NODE_ID_SIZE)
+        except UsageError:
+            raise ProtocolError("its node id is malformed") from None
+        if self._pinned_id not in (b"", node_id):
+            raise ProtocolError(f"its node id is {node}, not the one in the grid file")
+        return node_id, wire.parse_readings(body, len(spans))
+
+    def write(self, index: str, steps: Blob) -> tuple[bool, bytes]:
+        """Return whether the tests passed, and the pieces that they saw."""
+        verdict, seen = self._ask("slot-write", index, steps)
+        return verdict == wire.ACCEPTED, seen
+
+    def lease(self, index: str, renew: bytes, cancel: bytes) -> None:
+        self._ask("slot-lease", index, in_memory(wire.step(renew, cancel)))
+
+    def migrate(self, index: str, old_node_id: bytes, proof: bytes, enabler: bytes) -> None:
+        self._ask("slot-migrate", index, in_memory(wire.step(old_node_id, proof, enabler)))

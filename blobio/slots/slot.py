@@ -1,0 +1,286 @@
+"""A slot, as the Python API presents it."""
+
+from __future__ import annotations
+
+import dataclasses
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain, islice
+from typing import TYPE_CHECKING, TypeVar
+
+from blobio.errors import BlobioError, NotFound, SourceChanged, UsageError
+from blobio.output import save
+from blobio.slots.calls import Calls, back_off
+from blobio.slots.caps import READ, WRITE, Cap, key_of, make_cap
+from blobio.slots.checking import health_of, verify_all
+from blobio.slots.errors import NotEnoughShares, Overtaken, UncoordinatedWrite, warn
+from blobio.slots.hashes import fingerprint
+from blobio.slots.keys import Signer
+from blobio.slots.layout import Shape, Version
+from blobio.slots.publish import Policy
+from blobio.slots.reader import Reader
+from blobio.slots.report import Health
+from blobio.slots.server import Server
+from blobio.slots.spool import Chunk, Spool, chunks_of
+from blobio.slots.survey import DOUBT_GRACE, READ_GRACE, WRITE_GRACE, Home, Share, Survey
+from blobio.slots.writer import WRITER_PRESUMED_DEAD, Writer, settled_survey
+
+if TYPE_CHECKING:
+    from blobio.output import Writable
+    from blobio.source import Data, Path
+
+Result = TypeVar("Result")
+
+_READ_ATTEMPTS = 10
+_READ_SETTLE = 0.5
+_TO_THE_END = (1 << 63) - 1
+
+
+def _require_position(name: str, value: int) -> None:
+    if not isinstance(value, int) or not 0 <= value <= _TO_THE_END:
+        raise UsageError(f"{name} must be from 0 to 2**63 - 1")
+
+
+class Slot:
+    """One slot on one grid. Get it from a Grid. Threads may share it; their calls take turns."""
+
+    def __init__(self, servers: Sequence[Server], cap: Cap, policy: Policy) -> None:
+        self._servers = servers
+        self._cap = cap
+        self._policy = policy
+        self._known_writer: Writer | None = None
+        self._lock = threading.RLock()
+        self._seen: Version | None = None  # the version last read or written
+        self._damaged: list[Share] = []  # what the last read found, and a header does not show
+
+    @classmethod
+    def _create(
+        cls, servers: Sequence[Server], policy: Policy, shape: Shape, data: Iterable[Chunk]
+    ) -> Slot:
+        signer = Signer.generate()
+        cap = make_cap(shape.format, WRITE, signer.write_key, fingerprint(signer.public_key))
+        slot = cls(servers, cap, policy)
+        slot._known_writer = Writer(servers, cap, policy, signer)
+        with Spool() as spool:
+            spool.encrypt(data, shape, key_of(cap, READ))
+            survey = Survey(servers, cap).gather(WRITE_GRACE, new=shape)
+            slot._seen = slot._writer.replace(survey, shape, spool, base=0)
+        return slot
+
+    @property
+    def cap(self) -> Cap:
+        return self._cap
+
+    def __repr__(self) -> str:
+        return f"<slot {self._cap.storage_index}>"
+
+    @property
+    def _writer(self) -> Writer:
+        if self._known_writer is None:
+            self._known_writer = Writer(self._servers, self._cap, self._policy)
+        return self._known_writer
+
+    def read(self, offset: int = 0, length: int | None = None) -> bytes:
+        """Return the newest recoverable version, or a range of it, cut to its end."""
+        with self._lock:
+            return self._read(offset, length, b"".join)
+
+    def read_into(
+        self, target: Path | Writable, offset: int = 0, length: int | None = None
+    ) -> None:
+        """Write a file of any size to a path, whole or not at all, or to a binary stream."""
+        has_begun = False
+
+        def deliver(chunks: Iterator[bytes]) -> None:
+            nonlocal has_begun
+            first = list(islice(chunks, 1))
+            has_begun = True
+            save(chain(first, chunks), target)
+
+        with self._lock:
+            self._read(offset, length, deliver, can_restart=lambda: not has_begun)
+
+    def _read(
+        self,
+        offset: int,
+        length: int | None,
+        consume: Callable[[Iterator[bytes]], Result],
+        can_restart: Callable[[], bool] = lambda: True,
+    ) -> Result:
+        length = _TO_THE_END if length is None else length
+        _require_position("offset", offset)
+        _require_position("length", length)
+        read_key, attempt = key_of(self._cap, READ), 0
+        survey = settled_survey(self._servers, self._cap, READ_GRACE, _READ_SETTLE)
+        try:
+            while True:
+                version = self._choose(survey)
+                try:
+                    chunks = Reader(survey, version).plaintext(read_key, offset, offset + length)
+                    result = consume(chunks)
+                    break
+                except NotEnoughShares:
+                    if not can_restart() or survey.best() in (None, version):
+                        raise
+                except SourceChanged:
+                    attempt += 1
+                    if not can_restart() or attempt == _READ_ATTEMPTS:
+                        raise
+                    back_off(attempt)
+                    survey = settled_survey(self._servers, self._cap, READ_GRACE, _READ_SETTLE)
+        finally:
+            survey.warn_of_damage()
+        self._seen, self._damaged = version, survey.damaged()
+        newest, absent = survey.newest() or version, len(survey.absent())
+        if newest.sequence > version.sequence:
+            warn(f"read version {version.sequence}; version {newest.sequence} lacks good shares")
+        elif absent >= survey.quorum(version.shape):
+            warn(f"version {version.sequence} may not be the newest{survey.absences()}")
+        return result
+
+    def _choose(self, survey: Survey) -> Version:
+        """Return the best version, unless this handle knows that absent servers have a later."""
+        seen = self._seen.sequence if self._seen else 0
+        if (best := survey.best()) is None or best.sequence < seen:
+            if best:
+                survey.gather_the_rest()
+            best = survey.require_best()
+            if best.sequence < seen and survey.absent():
+                lack = f"version {seen} was seen before, and only {best.sequence} can be had now"
+                raise survey.failure(lack, is_total=False)
+        return best
+
+    def overwrite(self, data: Data) -> None:
+        """Replace the contents, whatever they are, with bytes, a pathlib.Path's or a stream's."""
+        with self._lock, Spool() as spool:
+            chunks, writer = chunks_of(data), self._writer
+            survey = writer.survey(0)
+            if (newest := survey.newest()) is None:
+                raise survey.shortage(None)
+            shape = Shape.usual(*newest.shape[:3])
+            spool.encrypt(chunks, shape, key_of(self._cap, READ))
+            if not isinstance(data, bytes | bytearray | memoryview):  # reading may have been slow
+                survey = writer.survey(0)
+                newest = survey.newest() or newest
+            self._seen = writer.replace(survey, shape, spool, newest.sequence)
+
+    def update(self, data: Data) -> None:
+        """Replace the contents that this handle last read or wrote, if they are still current."""
+        with self._lock, Spool() as spool:
+            writer, base = self._writer, self._seen
+            if base is None:
+                raise UsageError("update follows a read; to replace unseen contents, overwrite")
+            shape = Shape.usual(*base.shape[:3])
+            spool.encrypt(chunks_of(data), shape, key_of(self._cap, READ))
+            survey = writer.survey()
+            survey.recall(self._damaged)
+            if (best := self._choose(survey)) != base:
+                raise UncoordinatedWrite(
+                    f"{survey.index}: uncoordinated write: version {base.sequence} was read, and "
+                    f"another writer has made {best.sequence}; nothing was written"
+                )
+            survey.refuse_to_bury(base)
+            self._seen = writer.replace(survey, shape, spool, base.sequence)
+
+    def modify(self, change: Callable[[bytes], bytes], *, attempts: int = 30) -> bytes:
+        """Read, apply `change` and update, until no other writer is in the way.
+
+        Return the new contents. `change` may be called again after a collision, even on
+        contents that already have its effect.
+        """
+        if attempts < 1:
+            raise UsageError("attempts must be at least 1")
+        with self._lock:
+            key_of(self._cap, WRITE)  # a weaker cap is refused before `change` runs
+            attempt = 0
+            while True:
+                old = self.read()
+                new = change(old)
+                if not isinstance(new, bytes | bytearray | memoryview):
+                    raise UsageError(f"the change must return bytes, not {type(new).__name__}")
+                try:
+                    if new != old:
+                        self.update(new)
+                except Overtaken:  # the next writer started from this write
+                    pass
+                except UncoordinatedWrite:
+                    if (attempt := attempt + 1) == attempts:
+                        raise
+                    back_off(attempt)
+                    continue
+                return bytes(new)
+
+    def edit(self, offset: int, data: Data) -> None:
+        """Write at an offset from 0 to the file's size. The file grows if it must."""
+        _require_position("offset", offset)
+        self._edit(offset, data)
+
+    def append(self, data: Data) -> None:
+        self._edit(None, data)
+
+    def _edit(self, offset: int | None, data: Data) -> None:
+        with self._lock:
+            writer, chunks = self._writer, filter(None, chunks_of(data))
+            first = list(islice(chunks, 1))
+            survey = writer.survey()
+            try:
+                size = self._choose(survey).shape.size
+                if offset is not None and offset > size:
+                    raise UsageError(f"offset {offset} is past the slot's end, at {size}")
+                if first:
+                    start = size if offset is None else offset
+                    self._seen = writer.edit(survey, start, chain(first, chunks))
+            finally:
+                survey.warn_of_damage()
+
+    def check(self, *, quick: bool = False) -> Health:
+        """Verify every share; with `quick`, only its signature. Any cap will do."""
+        with self._lock:
+            return health_of(self._inspect(quick, _READ_SETTLE))
+
+    def _inspect(self, quick: bool, settle: float) -> Survey:
+        for attempt in range(_READ_ATTEMPTS):
+            survey = settled_survey(self._servers, self._cap, DOUBT_GRACE, settle)
+            if not survey.answers:
+                raise survey.shortage(None)
+            if not quick:
+                verify_all(survey)
+            if not survey.is_outdated:
+                return survey
+            back_off(attempt)
+        raise SourceChanged(f"{self._cap.storage_index}: keeps changing; try again")
+
+    def repair(self, *, force: bool = False) -> Health:
+        """Replace bad, stale and missing shares. Return the health that results.
+
+        `force` gives up a newer version that may be whole on servers that are down.
+        """
+        with self._lock:
+            writer = self._writer
+            survey = self._inspect(False, WRITER_PRESUMED_DEAD)
+            if not writer.repair(survey, force):
+                return health_of(survey)
+            return dataclasses.replace(self.check(), was_repaired=True)
+
+    def renew(self) -> int:
+        """Add or renew this client's lease on every share. Return how many servers did so."""
+        survey = Survey(self._servers, self._cap).gather(WRITE_GRACE)
+        calls: Calls[Home, None] = Calls()
+        for home in survey.homes():
+            if home.shares:
+                secrets = self._policy.lease(survey, home)
+                calls.start(home, partial(home.server.lease, home.index, *secrets))
+        if not calls.pending:
+            raise survey.shortage(None)
+        renewed = 0
+        for home, outcome in calls.outcomes():
+            if not isinstance(outcome, BlobioError):
+                renewed += 1
+            elif not isinstance(outcome, NotFound):
+                survey.failures[home.server] = outcome
+        if not renewed:
+            raise survey.failure("no lease was renewed", is_total=True)
+        if survey.absent():
+            warn(f"some leases may not have been renewed{survey.absences()}")
+        return renewed
