@@ -94,7 +94,7 @@ def _problems(survey: Survey, versions: dict[Version, VersionHealth]) -> list[st
         if found.shares < found.n:
             problems.append(f"{found.shares} of {found.n} shares")
         elif found.servers < ideal:
-            problems.append(f"shares on {found.servers} servers, not {ideal}")
+            problems.append(f"spread over {found.servers} of {ideal} servers")
         elif is_clean and missing_from(holdings_of(survey, best), found.n):
             problems.append("shares are spread unevenly")
     if len(versions) > 1:

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import chain
 
 from blobio.errors import BlobioError
-from blobio.slots import merkle, placement
+from blobio.slots import merkle, patience, placement
 from blobio.slots.calls import Calls
 from blobio.slots.caps import READ, SDMF, key_of
 from blobio.slots.draft import Nodes
@@ -15,7 +15,7 @@ from blobio.slots.layout import Shape
 from blobio.slots.publish import Holdings
 from blobio.slots.reader import Reader, node_span, require_root
 from blobio.slots.spool import Chunk, Spool
-from blobio.slots.survey import DOUBT_GRACE, Share
+from blobio.slots.survey import Share
 
 _CHEAP_TO_REWRITE = 1 << 20
 _MOSTLY_PRESENT = 0.7
@@ -59,7 +59,7 @@ def plan_patch(reader: Reader, run: range, required: int) -> tuple[Holdings, dic
     for share in shares:
         calls.start(share, partial(_fetch_paths, share, run), share.is_at_hand)
     known: dict[Share, Nodes] = {}
-    for share, outcome in calls.outcomes(DOUBT_GRACE):
+    for share, outcome in calls.outcomes(patience.IN_DOUBT):
         if isinstance(outcome, BlobioError):
             survey.discard(share, outcome)
         else:

@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator
 
 from blobio.blob import SMALL, UNKNOWN_SIZE, Blob, Closing
 from blobio.errors import BlobioError, Refused, Unavailable
-from blobio.slots import hashes, wire
+from blobio.slots import hashes, patience, wire
 from blobio.slots.calls import Calls
 from blobio.slots.server import in_memory
 from blobio.slots.spool import Chunk
@@ -25,7 +25,6 @@ Answer = tuple[bool, bytes]
 _PIECE = 256 << 10
 _PIECES_AHEAD = 4
 _GLANCE = 0.05
-_STALL_GRACE = 2.0
 
 
 class Lane(Blob):
@@ -112,7 +111,7 @@ class Lanes(Closing):
             if sum(other.pieces.empty() for other in self.live()) >= self.enough:
                 lane.stalled += _GLANCE
                 usefully_spent = time.monotonic() - self._started - lane.stalled
-                if lane.stalled > _STALL_GRACE + usefully_spent / 4:
+                if lane.stalled > patience.SENDING + usefully_spent / 4:
                     lane.abandon()
                     return
 
@@ -128,7 +127,7 @@ class Lanes(Closing):
 
     def grace(self) -> float:
         """How long to wait for a server that others have outrun. Syncing takes time too."""
-        return _STALL_GRACE + (time.monotonic() - self._started) / 2
+        return patience.SENDING + (time.monotonic() - self._started) / 2
 
     def is_awaited(self, lane: Lane) -> bool:
         return lane in self._calls.pending and not lane.is_abandoned

@@ -8,7 +8,7 @@ from functools import partial
 import zfec
 
 from blobio.errors import BlobioError, SourceChanged
-from blobio.slots import hashes, merkle
+from blobio.slots import hashes, merkle, patience
 from blobio.slots.calls import Calls
 from blobio.slots.errors import BadShare
 from blobio.slots.keys import crypt
@@ -19,7 +19,6 @@ Block = tuple[bytes, memoryview]  # with its salt, in MDMF
 Segment = tuple[bytes, bytes]  # a salt and ciphertext
 
 _WINDOW = 2 << 20
-_SLOW_AFTER = 0.5
 
 
 def windows(shape: Shape, first: int, end: int) -> Iterator[range]:
@@ -66,7 +65,7 @@ class Reader:
         self.version = version
         self._decoder = zfec.Decoder(version.shape.k, version.shape.n)
         self._slow: set[Share] = set()
-        self._patience = _SLOW_AFTER
+        self._patience = patience.BLOCKS
         self._latest: tuple[int, Segment] | None = None
 
     def plaintext(self, read_key: bytes, start: int, end: int) -> Iterator[bytes]:

@@ -7,13 +7,12 @@ from collections.abc import Iterable, Sequence
 
 from blobio.blob import Blob, Closing
 from blobio.errors import ProtocolError, Unavailable, UsageError
-from blobio.slots import wire
+from blobio.slots import patience, wire
 from blobio.slots.hashes import NODE_ID_SIZE
 from blobio.transport.link import Dialer
 from blobio.transport.session import Sessions
 
-_OVERDUE_AFTER = 1.0
-_MOST_OVERDUE = 16
+_MOST_UNANSWERED = 32
 
 
 def in_memory(body: bytes) -> Blob:
@@ -26,13 +25,15 @@ class Server(Closing):
         self._pinned_id = pinned_id
         self._sessions = Sessions(dialer)
         self._reading_since: dict[object, float] = {}
+        self._last_heard = 0.0
 
     def close(self) -> None:
         self._sessions.close()
 
-    def overdue_reads(self) -> int:
-        long_ago = time.monotonic() - _OVERDUE_AFTER
-        return sum(since < long_ago for since in self._reading_since.copy().values())
+    def silence(self) -> float:
+        """Return for how many seconds it has owed an answer and given none."""
+        now = time.monotonic()
+        return now - max(min(self._reading_since.copy().values(), default=now), self._last_heard)
 
     def _ask(self, verb: str, arguments: str, body: Blob) -> tuple[str, bytes]:
         reply = self._sessions.ask(verb, arguments, body)
@@ -40,6 +41,7 @@ class Server(Closing):
             answer = reply.read(wire.MAX_REPLY)
         finally:
             self._sessions.release(reply)
+        self._last_heard = time.monotonic()
         if not reply.arguments:
             raise ProtocolError(f"the answer to {verb} lacks its value")
         return reply.arguments[0], answer
@@ -48,7 +50,8 @@ class Server(Closing):
         self, index: str, spans: Sequence[wire.Span], numbers: Iterable[int] = ()
     ) -> tuple[bytes, list[wire.Reading]]:
         """Read from these shares, or from all. Return the server's node id too."""
-        if self.overdue_reads() >= _MOST_OVERDUE:  # or threads would pile up behind a hung server
+        # Threads must not pile up behind a server that hangs.
+        if len(self._reading_since) >= _MOST_UNANSWERED and self.silence() > patience.IN_DOUBT:
             raise Unavailable("it has not answered earlier requests")
         arguments, call = " ".join([index, *map(str, numbers)]), object()
         self._reading_since[call] = time.monotonic()

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from blobio.errors import BlobioError, NotFound, SourceChanged, UsageError
 from blobio.output import save
+from blobio.slots import patience
 from blobio.slots.calls import Calls, back_off
 from blobio.slots.caps import READ, WRITE, Cap, key_of, make_cap
 from blobio.slots.checking import health_of, verify_all
@@ -23,8 +24,8 @@ from blobio.slots.reader import Reader
 from blobio.slots.report import Health
 from blobio.slots.server import Server
 from blobio.slots.spool import Chunk, Spool, chunks_of
-from blobio.slots.survey import DOUBT_GRACE, READ_GRACE, WRITE_GRACE, Home, Share, Survey
-from blobio.slots.writer import WRITER_PRESUMED_DEAD, Writer, settled_survey
+from blobio.slots.survey import Home, Share, Survey
+from blobio.slots.writer import Writer, settled_survey
 
 if TYPE_CHECKING:
     from blobio.output import Writable
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _READ_ATTEMPTS = 10
-_READ_SETTLE = 0.5
 _TO_THE_END = (1 << 63) - 1
 
 
@@ -64,7 +64,7 @@ class Slot:
         slot._known_writer = Writer(servers, cap, policy, signer)
         with Spool() as spool:
             spool.encrypt(data, shape, key_of(cap, READ))
-            survey = Survey(servers, cap).gather(WRITE_GRACE, new=shape)
+            survey = Survey(servers, cap).gather(patience.WRITE, new=shape)
             slot._seen = slot._writer.replace(survey, shape, spool, base=0)
         return slot
 
@@ -112,7 +112,7 @@ class Slot:
         _require_position("offset", offset)
         _require_position("length", length)
         read_key, attempt = key_of(self._cap, READ), 0
-        survey = settled_survey(self._servers, self._cap, READ_GRACE, _READ_SETTLE)
+        survey = self._survey_to_read()
         try:
             while True:
                 version = self._choose(survey)
@@ -128,7 +128,7 @@ class Slot:
                     if not can_restart() or attempt == _READ_ATTEMPTS:
                         raise
                     back_off(attempt)
-                    survey = settled_survey(self._servers, self._cap, READ_GRACE, _READ_SETTLE)
+                    survey = self._survey_to_read()
         finally:
             survey.warn_of_damage()
         self._seen, self._damaged = version, survey.damaged()
@@ -138,6 +138,9 @@ class Slot:
         elif absent >= survey.quorum(version.shape):
             warn(f"version {version.sequence} may not be the newest{survey.absences()}")
         return result
+
+    def _survey_to_read(self) -> Survey:
+        return settled_survey(self._servers, self._cap, patience.READ, patience.RIVAL_OF_READER)
 
     def _choose(self, survey: Survey) -> Version:
         """Return the best version, unless this handle knows that absent servers have a later."""
@@ -155,13 +158,13 @@ class Slot:
         """Replace the contents, whatever they are, with bytes, a pathlib.Path's or a stream's."""
         with self._lock, Spool() as spool:
             chunks, writer = chunks_of(data), self._writer
-            survey = writer.survey(0)
+            survey = writer.survey(settled=False)
             if (newest := survey.newest()) is None:
                 raise survey.shortage(None)
             shape = Shape.usual(*newest.shape[:3])
             spool.encrypt(chunks, shape, key_of(self._cap, READ))
             if not isinstance(data, bytes | bytearray | memoryview):  # reading may have been slow
-                survey = writer.survey(0)
+                survey = writer.survey(settled=False)
                 newest = survey.newest() or newest
             self._seen = writer.replace(survey, shape, spool, newest.sequence)
 
@@ -237,11 +240,11 @@ class Slot:
     def check(self, *, quick: bool = False) -> Health:
         """Verify every share; with `quick`, only its signature. Any cap will do."""
         with self._lock:
-            return health_of(self._inspect(quick, _READ_SETTLE))
+            return health_of(self._inspect(quick, patience.RIVAL_OF_READER))
 
     def _inspect(self, quick: bool, settle: float) -> Survey:
         for attempt in range(_READ_ATTEMPTS):
-            survey = settled_survey(self._servers, self._cap, DOUBT_GRACE, settle)
+            survey = settled_survey(self._servers, self._cap, patience.IN_DOUBT, settle)
             if not survey.answers:
                 raise survey.shortage(None)
             if not quick:
@@ -258,14 +261,14 @@ class Slot:
         """
         with self._lock:
             writer = self._writer
-            survey = self._inspect(False, WRITER_PRESUMED_DEAD)
+            survey = self._inspect(False, patience.RIVAL_OF_WRITER)
             if not writer.repair(survey, force):
                 return health_of(survey)
             return dataclasses.replace(self.check(), was_repaired=True)
 
     def renew(self) -> int:
         """Add or renew this client's lease on every share. Return how many servers did so."""
-        survey = Survey(self._servers, self._cap).gather(WRITE_GRACE)
+        survey = Survey(self._servers, self._cap).gather(patience.WRITE)
         calls: Calls[Home, None] = Calls()
         for home in survey.homes():
             if home.shares:

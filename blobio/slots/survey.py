@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from blobio.errors import BlobioError, NotFound, Refused
-from blobio.slots import hashes, wire
+from blobio.slots import hashes, patience, wire
 from blobio.slots.calls import Calls
 from blobio.slots.caps import VERIFY, Cap, fingerprint_of, key_of
 from blobio.slots.errors import BadShare, NotEnoughShares, ShareReplaced, warn
@@ -15,9 +15,6 @@ from blobio.slots.keys import authenticate
 from blobio.slots.layout import STAMP, Front, Shape, Version, parse_front
 from blobio.slots.server import Server
 
-# How long to wait for the last servers, in seconds. Leaving one out costs a write more than it
-# costs a read. Where they could hold a newer version, or the only one, they get longer.
-READ_GRACE, WRITE_GRACE, DOUBT_GRACE, NOTHING_YET_GRACE = 0.1, 1.0, 3.0, 10.0
 _FIRST_READ = 8 << 10  # a small file comes whole with its header
 
 
@@ -99,7 +96,7 @@ class Survey:
         self.failures: dict[Server, BlobioError] = {}
         self._started = self._last_heard = time.monotonic()
         self._calls: Calls[Server, tuple[bytes, list[wire.Reading]]] = Calls()
-        self._lagging = {server for server in servers if server.overdue_reads()}
+        self._silences = {server: server.silence() for server in servers}
         self.index = cap.storage_index
         for server in servers:
             self._calls.start(server, partial(server.read, self.index, [(0, _FIRST_READ)]))
@@ -135,11 +132,11 @@ class Survey:
         if shape is None or (new and len(self.answers) < self.quorum(new)):
             if len(pending) >= len(self.answers):
                 return None
-            grace = NOTHING_YET_GRACE
-        elif len(pending) >= self.quorum(shape) or best != self.newest():
-            grace = max(grace, DOUBT_GRACE)
-        elif pending <= self._lagging:
-            return 0
+            grace = patience.WITH_NOTHING
+        elif len(pending) + len(self.failures) >= self.quorum(shape) or best != self.newest():
+            grace = max(grace, patience.IN_DOUBT)
+        if all(self._silences[server] > grace for server in pending):  # they have had their wait
+            grace = 0
         return self._started + max(grace, 3 * (self._last_heard - self._started)) - time.monotonic()
 
     def quorum(self, shape: Shape) -> int:
@@ -240,9 +237,9 @@ class Survey:
         return self.failure(lack, is_total=not self.answers)
 
     def failure(self, lack: str, is_total: bool) -> BlobioError:
-        """If every server said no, and for one reason, then that is the answer."""
+        """If nothing was done, and only because of one kind of refusal, that is the answer."""
         message, errors = f"{self.index}: {lack}{self.absences()}", list(self.failures.values())
-        is_unanimous = len(errors) == len(self.servers) and len(set(map(type, errors))) == 1
+        is_unanimous = len(errors) == len(self.absent()) and len(set(map(type, errors))) == 1
         if is_total and is_unanimous and isinstance(errors[0], Refused):
             return type(errors[0])(message)
         return NotEnoughShares(message)

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Sequence
 
 from blobio.errors import BlobioError, SourceChanged
-from blobio.slots import editing
+from blobio.slots import editing, patience
 from blobio.slots.calls import back_off
 from blobio.slots.caps import WRITE, Cap, key_of
 from blobio.slots.checking import fetch_private_key, verify_all
@@ -19,9 +19,8 @@ from blobio.slots.publish import Holdings, Policy, Publication, holdings_of, mis
 from blobio.slots.reader import Reader
 from blobio.slots.server import Server
 from blobio.slots.spool import Chunk, Spool
-from blobio.slots.survey import WRITE_GRACE, Survey
+from blobio.slots.survey import Survey
 
-WRITER_PRESUMED_DEAD = 2.0  # seconds after which a write that is half done is taken to stay so
 _RECOVERY_ATTEMPTS = 3
 
 
@@ -51,8 +50,9 @@ class Writer:
         self._signer = signer
         self._write_key = key_of(cap, WRITE)
 
-    def survey(self, seconds: float = WRITER_PRESUMED_DEAD) -> Survey:
-        return settled_survey(self._servers, self._cap, WRITE_GRACE, seconds)
+    def survey(self, settled: bool = True) -> Survey:
+        seconds = patience.RIVAL_OF_WRITER if settled else 0
+        return settled_survey(self._servers, self._cap, patience.WRITE, seconds)
 
     def _signer_from(self, survey: Survey) -> Signer:
         if self._signer is None:
