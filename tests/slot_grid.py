@@ -66,8 +66,8 @@ class Farm(contextlib.ExitStack):
     def snapshot(self, cap):
         return {path: path.read_bytes() for path in self.files(cap)}
 
-    def counted(self, verb, what):
-        return sum(server.status()["requests"][verb][what] for server in self.servers)
+    def counted(self, verb, what, servers=()):
+        return sum(each.status()["requests"][verb][what] for each in servers or self.servers)
 
 
 def bucket(server, cap):

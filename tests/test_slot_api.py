@@ -7,6 +7,7 @@ import random
 import sys
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric import rsa
 from harness import MIB, run
 from slot_grid import SEGMENT, bucket, farm, heard_warnings, marks  # noqa: F401
 from slot_wire import leases_in
@@ -153,7 +154,10 @@ def test_update_needs_the_version_that_it_read(grid):
         theirs.update(b"late")
     assert grid.farm.snapshot(ours.cap) == before
     theirs.overwrite(b"forced")
-    assert ours.read() == b"forced"
+    ours.append(b"!")
+    with pytest.raises(slots.UncoordinatedWrite):  # writing a part is not reading the whole
+        ours.update(b"four")
+    assert ours.read() == b"forced!"
 
 
 def test_modify_tries_again_and_can_give_up(grid):
@@ -174,6 +178,17 @@ def test_modify_tries_again_and_can_give_up(grid):
         slot.modify(meddled_with(99), attempts=2)
     before = grid.farm.snapshot(slot.cap)
     assert slot.modify(lambda old: old) == b"axx!xx" and grid.farm.snapshot(slot.cap) == before
+
+
+def test_a_key_with_the_old_exponent_17_is_read_and_used(grid, monkeypatch):
+    usual = (rsa.generate_private_key(65537, 2048).private_numbers() for _ in range(99))
+    p, q = next((key.p, key.q) for key in usual if key.p % 17 != 1 and key.q % 17 != 1)
+    d, public = rsa.rsa_recover_private_exponent(17, p, q), rsa.RSAPublicNumbers(17, p * q)
+    old = rsa.RSAPrivateNumbers(p, q, d, d % (p - 1), d % (q - 1), pow(q, -1, p), public)
+    monkeypatch.setattr(rsa, "generate_private_key", lambda *_: old.private_key())
+    slot = grid.farm.connect().open(grid.create(b"old").cap)
+    slot.append(b"er")
+    assert slot.read() == b"older" and slot.check().is_healthy
 
 
 def test_sources_and_targets(grid, tmp_path):

@@ -71,7 +71,7 @@ def test_check_and_repair(farm):
 def test_get_names_a_bad_share_and_create_warns_of_few_servers(farm):
     alone = ("--grid", farm.servers[0].address)
     made = farm.cli("create", *alone, input=(data := os.urandom(50_000)))
-    assert b"warning: version 1 has only 10 of 10 shares, on 1 distinct" in made.stderr
+    assert b"warning: version 1 is thinly spread: 10 of 10 shares, on 1 distinct" in made.stderr
     flip(next(iter(farm.files(cap := made.stdout.decode()))), 9000)
     got = farm.cli("get", cap, *alone)
     assert got.stdout == data and f"warning: share 0 on {alone[1]} is bad" in str(got.stderr)

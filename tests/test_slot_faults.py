@@ -3,9 +3,10 @@
 import os
 import random
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from harness import MIB, PATIENCE
+from harness import MIB, PATIENCE, wait_until
 from slot_grid import (  # noqa: F401
     DATA_AT,
     SEGMENT,
@@ -21,7 +22,7 @@ from slot_grid import (  # noqa: F401
 )
 
 from blobio import BlobioError, Denied, NoSpace, SourceChanged, slots
-from blobio.slots import layout, reader, survey, writer
+from blobio.slots import layout, patience, reader, survey, wire, writer
 
 # ruff: noqa: F811
 pytestmark = [*marks("slot-faults"), pytest.mark.usefixtures("no_live_rivals")]
@@ -53,7 +54,7 @@ def test_a_write_to_three_servers_outranks_seven_stale_ones(farm, format):
     assert slot.read() == b"old new" and sequences(slot) == [2, 1]
     with pytest.raises(slots.NotEnoughShares, match="version 2 was seen before"):
         cut_off = farm.connect(holders[7:]).open(slot.cap)
-        cut_off._seen = slot._seen
+        cut_off._highest = slot._highest
         cut_off.read()
     assert slot.repair().is_healthy and sequences(slot) == [2]
     assert sorted(map(id, farm.holders(slot.cap))) == sorted(map(id, holders))  # one share each
@@ -233,6 +234,31 @@ def test_hung_servers_are_not_waited_for(farm, usual_waits):
         slot.overwrite(b"new")
         assert slot.read() == b"new"
     assert any("10 of 10 shares" in text and "no answer in time" in text for text in warned)
+
+
+def test_stale_servers_that_answer_first_do_not_decide(farm, monkeypatch):
+    monkeypatch.setattr(patience, "READ", 0)
+    slot = farm.connect().create(b"old")
+    old, holders = farm.snapshot(slot.cap), farm.holders(slot.cap)
+    slot.overwrite(b"new")
+    restore(old, list(old)[:7])
+    asked, reading = farm.counted("slot-read", "ok", holders[:7]), farm.connect().open(slot.cap)
+    with ThreadPoolExecutor(1) as pool:
+        with frozen(holders[7:]):
+            answer = pool.submit(reading.read)
+            wait_until(lambda: farm.counted("slot-read", "ok", holders[:7]) >= asked + 7)
+        assert answer.result() == b"new"
+
+
+def test_a_server_cannot_invent_a_rival(farm, monkeypatch):
+    slot = farm.connect().create(b"0")
+    (path, liar), *_ = farm.files(slot.cap).items()
+    forged = b"\0" + b"\x7f" * 8 + path.read_bytes()[DATA_AT + 9 :]
+    server = next(each for each in slot._servers if each.name == liar.address)
+    answer = False, b"".join(wire.format_pieces([forged[1:9], forged]))
+    monkeypatch.setattr(server, "write", lambda *_: answer)
+    with pytest.warns(slots.SlotWarning, match="not the one it showed"):
+        assert slot.modify(lambda old: old + b"1", attempts=1) == b"01" == slot.read()
 
 
 def test_a_server_that_hangs_after_the_survey_is_left_behind(farm, usual_waits, monkeypatch):

@@ -5,11 +5,10 @@ from __future__ import annotations
 import os
 from collections.abc import Collection, Iterator, Mapping
 
-import zfec
-
 from blobio.errors import BlobioError
 from blobio.slots import hashes, layout, merkle, wire
 from blobio.slots.caps import SDMF
+from blobio.slots.encoding import encode_all
 from blobio.slots.keys import SIGNATURE_SIZE, Signer
 from blobio.slots.layout import Front, Shape, Version
 from blobio.slots.spool import Chunk, Spool
@@ -60,18 +59,21 @@ class Draft:
 
     def steps(self, wanted: Collection[int]) -> Iterator[Steps]:
         shape, climbers = self.shape, self._climbers()
-        encoder = zfec.Encoder(shape.k, shape.n)
         for number in wanted:
             yield number, [self._opening(number)]
         salt = os.urandom(layout.SALT_SIZE)  # an empty SDMF file still has one
-        for index, (salt, ciphertext) in enumerate(self._spool, self._first):
-            blocks = encoder.encode(_pieces(ciphertext, shape.k))
-            lead, offset = salt[: shape.salt_size], self.offsets.data + shape.block_offset(index)
+        index = self._first
+        for batch in encode_all(shape, self._spool, climbers):
+            salt = batch.last_salt
             for number, climber in climbers.items():
-                climber.add(hashes.block_hash(lead, blocks[number]))
-                if number in wanted:
-                    yield _write(number, offset, lead, blocks[number])
-            if (index + 1) % _DRAIN_EVERY == 0:
+                for leaf in batch.leaves[number]:
+                    climber.add(leaf)
+            for number in wanted:
+                yield _write(
+                    number, self.offsets.data + shape.block_offset(index), *batch.runs[number]
+                )
+            index += batch.segments
+            if index % _DRAIN_EVERY < batch.segments:
                 yield from self._nodes(climbers, wanted)
         for index in self._fillers:
             filler = hashes.filler_leaf(index)
@@ -110,12 +112,6 @@ class Draft:
             for offset, data in layout.pack_front(front, self._signer.sealed_key):
                 yield _write(number, offset, data)
             yield number, [wire.step("truncate", number, self.offsets.end)]
-
-
-def _pieces(ciphertext: bytes, k: int) -> tuple[memoryview, ...]:
-    view = memoryview(ciphertext + bytes(-len(ciphertext) % k))
-    size = len(view) // k
-    return tuple(view[at : at + size] for at in range(0, len(view), size))
 
 
 class Patch(Draft):

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache, partial
 from itertools import chain
 from typing import TYPE_CHECKING
 
 from blobio.blob import SMALL, Closing
 from blobio.client import DEFAULT_TIMEOUT, new_dialer
 from blobio.errors import UsageError
-from blobio.slots.caps import MDMF, SDMF, Cap
-from blobio.slots.hashes import HASH_SIZE
+from blobio.slots.caps import MDMF, SDMF, WRITE, Cap, make_cap
+from blobio.slots.hashes import HASH_SIZE, fingerprint
+from blobio.slots.keys import Signer
 from blobio.slots.layout import Shape
 from blobio.slots.members import Members, read_members
 from blobio.slots.publish import Policy
 from blobio.slots.server import Server
 from blobio.slots.slot import Slot
 from blobio.slots.spool import chunks_of
+from blobio.slots.writer import Writer
 from blobio.transport.link import Dialer
 
 if TYPE_CHECKING:
     from blobio.source import Data
 
 MOST_SHARES = 255
+_KEYS_KEPT = 64
 
 
 def connect(
@@ -54,14 +58,16 @@ class Grid(Closing):
     def __init__(self, grid: Members | None, dial: Callable[[str], Dialer], policy: Policy) -> None:
         self._servers = [Server(dial(address), pin) for address, pin in read_members(grid).items()]
         self._policy = policy
+        self._writer_for = lru_cache(_KEYS_KEPT)(partial(Writer, self._servers, policy=policy))
 
     def close(self) -> None:
+        self._writer_for.cache_clear()
         for server in self._servers:
             server.close()
 
     def open(self, cap: str | Cap) -> Slot:
         """Return a handle. No server is asked until it is used."""
-        return Slot(self._servers, Cap(cap), self._policy)
+        return Slot(self._servers, Cap(cap), self._policy, self._writer_for)
 
     def create(
         self, data: Data = b"", *, format: str | None = None, k: int = 3, n: int = 10
@@ -81,4 +87,7 @@ class Grid(Closing):
             start.append(chunk)
             size += len(chunk)
         shape = Shape.usual(format or (MDMF if size > SMALL else SDMF), k, n)
-        return Slot._create(self._servers, self._policy, shape, chain(start, chunks))
+        signer = Signer.generate()
+        cap = make_cap(shape.format, WRITE, signer.write_key, fingerprint(signer.public_key))
+        first = self._writer_for(cap).create(signer, shape, chain(start, chunks))
+        return Slot(self._servers, cap, self._policy, self._writer_for, first)

@@ -23,7 +23,7 @@ from blobio.slots.survey import Home
 Answer = tuple[bool, bytes]
 
 _PIECE = 256 << 10
-_PIECES_AHEAD = 4
+_PIECES_AHEAD = 3
 _GLANCE = 0.05
 
 

@@ -206,12 +206,12 @@ class Publication:
                 f"{survey.index}: uncoordinated write: another writer made version {sequence} "
                 f"at the same time; {outcome}"
             )
-        extent = f"{count} of {shape.n} shares, on {servers} distinct servers"
+        extent = f"{count} of {shape.n} shares, on {servers} distinct server{'s' * (servers != 1)}"
         if count < shape.k or servers < self._required:
             need = f"it needs {shape.k} shares, on {self._required}"
             raise survey.failure(f"the write placed {extent}; {need}", not self.has_written)
         if count < shape.n or servers < min(self._policy.happy or shape.n, shape.n):
-            warn(f"version {self._draft.sequence} has only {extent}{survey.absences()}")
+            warn(f"version {self._draft.sequence} is thinly spread: {extent}{survey.absences()}")
 
     def _retire_surplus(self) -> None:
         """Delete the copies that stood in for an absent server, once each share is in its place."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import io
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
 from typing import TYPE_CHECKING, TypeVar
@@ -13,17 +14,15 @@ from blobio.errors import BlobioError, NotFound, SourceChanged, UsageError
 from blobio.output import save
 from blobio.slots import patience
 from blobio.slots.calls import Calls, back_off
-from blobio.slots.caps import READ, WRITE, Cap, key_of, make_cap
+from blobio.slots.caps import READ, WRITE, Cap, key_of
 from blobio.slots.checking import health_of, verify_all
 from blobio.slots.errors import NotEnoughShares, Overtaken, UncoordinatedWrite, warn
-from blobio.slots.hashes import fingerprint
-from blobio.slots.keys import Signer
 from blobio.slots.layout import Shape, Version
 from blobio.slots.publish import Policy
 from blobio.slots.reader import Reader
 from blobio.slots.report import Health
 from blobio.slots.server import Server
-from blobio.slots.spool import Chunk, Spool, chunks_of
+from blobio.slots.spool import Spool, chunks_of
 from blobio.slots.survey import Home, Share, Survey
 from blobio.slots.writer import Writer, settled_survey
 
@@ -42,31 +41,31 @@ def _require_position(name: str, value: int) -> None:
         raise UsageError(f"{name} must be from 0 to 2**63 - 1")
 
 
+def _joined(chunks: Iterator[bytes]) -> bytes:
+    whole = io.BytesIO()  # unlike join, it does not hold the pieces and the whole at once
+    whole.writelines(chunks)
+    return whole.getvalue()
+
+
 class Slot:
     """One slot on one grid. Get it from a Grid. Threads may share it; their calls take turns."""
 
-    def __init__(self, servers: Sequence[Server], cap: Cap, policy: Policy) -> None:
+    def __init__(
+        self,
+        servers: Sequence[Server],
+        cap: Cap,
+        policy: Policy,
+        writer_for: Callable[[Cap], Writer],
+        first: Version | None = None,
+    ) -> None:
         self._servers = servers
         self._cap = cap
         self._policy = policy
-        self._known_writer: Writer | None = None
+        self._writer_for = writer_for
         self._lock = threading.RLock()
-        self._seen: Version | None = None  # the version last read or written
+        self._base = first  # the version whose contents the caller knows
+        self._highest = 0  # the sequence number last read or written
         self._damaged: list[Share] = []  # what the last read found, and a header does not show
-
-    @classmethod
-    def _create(
-        cls, servers: Sequence[Server], policy: Policy, shape: Shape, data: Iterable[Chunk]
-    ) -> Slot:
-        signer = Signer.generate()
-        cap = make_cap(shape.format, WRITE, signer.write_key, fingerprint(signer.public_key))
-        slot = cls(servers, cap, policy)
-        slot._known_writer = Writer(servers, cap, policy, signer)
-        with Spool() as spool:
-            spool.encrypt(data, shape, key_of(cap, READ))
-            survey = Survey(servers, cap).gather(patience.WRITE, new=shape)
-            slot._seen = slot._writer.replace(survey, shape, spool, base=0)
-        return slot
 
     @property
     def cap(self) -> Cap:
@@ -77,14 +76,12 @@ class Slot:
 
     @property
     def _writer(self) -> Writer:
-        if self._known_writer is None:
-            self._known_writer = Writer(self._servers, self._cap, self._policy)
-        return self._known_writer
+        return self._writer_for(self._cap)
 
     def read(self, offset: int = 0, length: int | None = None) -> bytes:
         """Return the newest recoverable version, or a range of it, cut to its end."""
         with self._lock:
-            return self._read(offset, length, b"".join)
+            return self._read(offset, length, _joined)
 
     def read_into(
         self, target: Path | Writable, offset: int = 0, length: int | None = None
@@ -131,7 +128,8 @@ class Slot:
                     survey = self._survey_to_read()
         finally:
             survey.warn_of_damage()
-        self._seen, self._damaged = version, survey.damaged()
+        self._know(version)
+        self._damaged = survey.damaged()
         newest, absent = survey.newest() or version, len(survey.absent())
         if newest.sequence > version.sequence:
             warn(f"read version {version.sequence}; version {newest.sequence} lacks good shares")
@@ -139,12 +137,15 @@ class Slot:
             warn(f"version {version.sequence} may not be the newest{survey.absences()}")
         return result
 
+    def _know(self, version: Version) -> None:
+        self._base, self._highest = version, version.sequence
+
     def _survey_to_read(self) -> Survey:
         return settled_survey(self._servers, self._cap, patience.READ, patience.RIVAL_OF_READER)
 
     def _choose(self, survey: Survey) -> Version:
         """Return the best version, unless this handle knows that absent servers have a later."""
-        seen = self._seen.sequence if self._seen else 0
+        seen = self._highest
         if (best := survey.best()) is None or best.sequence < seen:
             if best:
                 survey.gather_the_rest()
@@ -166,12 +167,12 @@ class Slot:
             if not isinstance(data, bytes | bytearray | memoryview):  # reading may have been slow
                 survey = writer.survey(settled=False)
                 newest = survey.newest() or newest
-            self._seen = writer.replace(survey, shape, spool, newest.sequence)
+            self._know(writer.replace(survey, shape, spool, newest.sequence))
 
     def update(self, data: Data) -> None:
-        """Replace the contents that this handle last read or wrote, if they are still current."""
+        """Replace the contents that this handle last read or replaced, unless they changed."""
         with self._lock, Spool() as spool:
-            writer, base = self._writer, self._seen
+            writer, base = self._writer, self._base
             if base is None:
                 raise UsageError("update follows a read; to replace unseen contents, overwrite")
             shape = Shape.usual(*base.shape[:3])
@@ -181,10 +182,10 @@ class Slot:
             if (best := self._choose(survey)) != base:
                 raise UncoordinatedWrite(
                     f"{survey.index}: uncoordinated write: version {base.sequence} was read, and "
-                    f"another writer has made {best.sequence}; nothing was written"
+                    f"the slot has since changed to {best.sequence}; nothing was written"
                 )
             survey.refuse_to_bury(base)
-            self._seen = writer.replace(survey, shape, spool, base.sequence)
+            self._know(writer.replace(survey, shape, spool, base.sequence))
 
     def modify(self, change: Callable[[bytes], bytes], *, attempts: int = 30) -> bytes:
         """Read, apply `change` and update, until no other writer is in the way.
@@ -233,7 +234,7 @@ class Slot:
                     raise UsageError(f"offset {offset} is past the slot's end, at {size}")
                 if first:
                     start = size if offset is None else offset
-                    self._seen = writer.edit(survey, start, chain(first, chunks))
+                    self._highest = writer.edit(survey, start, chain(first, chunks)).sequence
             finally:
                 survey.warn_of_damage()
 

@@ -1,0 +1,65 @@
+"""Erasure coding and hashing of segments, a batch at a time, on several cores."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Collection, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+import zfec
+
+from blobio.parallel import batched, cores
+from blobio.slots.hashes import block_hash
+from blobio.slots.layout import Shape
+from blobio.slots.reader import Segment
+from blobio.slots.spool import Chunk, Spool
+
+_BATCH_BYTES = 4 << 20  # of all the shares together
+_MOST_SEGMENTS = 256
+_MOST_THREADS = 3
+
+
+class Batch(NamedTuple):
+    """For each share number: what follows on in its data, and in its leaves."""
+
+    runs: dict[int, list[Chunk]]
+    leaves: dict[int, list[bytes]]
+    segments: int
+    last_salt: bytes
+
+
+def encode_all(shape: Shape, spool: Spool, numbers: Collection[int]) -> Iterator[Batch]:
+    encoder = zfec.Encoder(shape.k, shape.n)
+
+    def encode(segments: list[Segment]) -> Batch:
+        runs: dict[int, list[Chunk]] = {number: [] for number in numbers}
+        leaves: dict[int, list[bytes]] = {number: [] for number in numbers}
+        for salt, ciphertext in segments:
+            lead, blocks = salt[: shape.salt_size], encoder.encode(_pieces(ciphertext, shape.k))
+            for number in numbers:
+                runs[number] += lead, blocks[number]
+                leaves[number].append(block_hash(lead, blocks[number]))
+        return Batch(runs, leaves, len(segments), salt)
+
+    each = shape.n * shape.segment_size // shape.k
+    size = min(max(1, _BATCH_BYTES // max(each, 1)), _MOST_SEGMENTS)
+    batches = batched(spool, size)
+    if spool.count <= size or each > _BATCH_BYTES:  # too little to share out, or too much to hold
+        yield from map(encode, batches)
+        return
+    threads = min(cores(), _MOST_THREADS)
+    with ThreadPoolExecutor(threads) as pool:  # zfec and SHA-256 both release the GIL
+        ahead: deque[Future[Batch]] = deque()
+        for segments in batches:
+            ahead.append(pool.submit(encode, segments))
+            if len(ahead) > threads:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+
+
+def _pieces(ciphertext: bytes, k: int) -> tuple[memoryview, ...]:
+    view = memoryview(ciphertext + bytes(-len(ciphertext) % k))
+    size = len(view) // k
+    return tuple(view[at : at + size] for at in range(0, len(view), size))
