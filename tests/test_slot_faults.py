@@ -220,6 +220,18 @@ def test_a_full_server_does_not_roll_the_file_back(farm, size):
     assert slot.check().is_healthy and len(farm.files(slot.cap)) == 10
 
 
+def test_an_edit_with_no_spare_share_survives_a_server_that_refuses(farm, monkeypatch):
+    slot = farm.connect().create(data := os.urandom(9 * SEGMENT), k=2, n=2)
+    last = next(each for each in slot._servers if each.name == farm.holders(slot.cap)[1].address)
+
+    def refuse(*_):
+        raise NoSpace("full")
+
+    monkeypatch.setattr(last, "write", refuse)
+    slot.edit(0, b"x")
+    assert slot.read() == b"x" + data[1:]
+
+
 def test_a_grid_that_forbids_reading_says_so(serve):
     server = serve("--rule", "allow get from all")
     with slots.connect(server.address) as grid, pytest.raises(Denied):

@@ -97,7 +97,11 @@ class Bucket(Closing):
                 return True
 
     def sync(self) -> None:
-        self.site.root.disk.sync_all([self._folder.fd])
+        disk = self.site.root.disk
+        disk.sync_all([self._folder.fd])
+        if not self.containers:  # whoever made its folders may have died before syncing them
+            disk.sync_folder(parent := os.path.dirname(self.path))
+            disk.sync_folder(os.path.dirname(parent))
 
     def replay(self) -> None:
         journal.replay(self.path, self.site.root.disk, self._carry_on)

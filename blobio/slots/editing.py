@@ -79,9 +79,8 @@ def _holdings(shares: Iterable[Share]) -> Holdings:
 def _are_enough(shape: Shape, held: Holdings, required: int) -> bool:
     """With 2k - 1 shares, either the old or the new version has k however the write ends."""
     count = len(set().union(*held.values()))
-    are_most = count >= max(2 * shape.k - 1, _MOSTLY_PRESENT * shape.n)
-    will_do = count == shape.n or (are_most and shape.size > _CHEAP_TO_REWRITE)
-    return will_do and placement.spread(held) >= required
+    wanted = _MOSTLY_PRESENT * shape.n if shape.size > _CHEAP_TO_REWRITE else shape.n
+    return count >= max(wanted, 2 * shape.k - 1) and placement.spread(held) >= required
 
 
 def _fetch_paths(share: Share, run: range) -> Nodes:

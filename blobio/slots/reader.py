@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -107,9 +108,10 @@ class Reader:
         return sorted(shares, key=lambda share: (share in self._slow, share.number))
 
     def await_any(
-        self, calls: Calls[Share, list[Block]]
+        self, calls: Calls[Share, list[Block]], others_took: float | None
     ) -> tuple[Share, list[Block] | BlobioError] | None:
-        done = calls.next(self._patience)
+        """`others_took` is how long the first share of this window took, if one has come."""
+        done = calls.next(self._patience + 2 * (others_took or 2 * self._patience))
         if done is None:
             self._slow |= calls.pending
             self._patience *= 2  # if all are slow, asking more of them does not help
@@ -131,6 +133,7 @@ class _Fetch:
         self._calls: Calls[Share, list[Block]] = Calls()
         self._blocks: dict[int, list[Block]] = {}
         self._written_off: set[Share] = set()
+        self._started = time.monotonic()
         self._ask_enough()
 
     def _ask_enough(self) -> None:
@@ -146,16 +149,17 @@ class _Fetch:
                     return
 
     def finish(self) -> dict[int, list[Block]]:
-        reader = self._reader
+        reader, took = self._reader, None
         while len(self._blocks) < self._k:
             self._ask_enough()
             if not self._calls.pending:
                 if reader.survey.is_outdated or not reader.survey.gather_the_rest():
                     raise reader.shortage()
-            elif (done := reader.await_any(self._calls)) is None:
+            elif (done := reader.await_any(self._calls, took)) is None:
                 self._written_off |= self._calls.pending
             elif isinstance(done[1], BlobioError):
                 reader.survey.discard(done[0], done[1])
             else:
                 self._blocks[done[0].number] = done[1]
+                took = took or time.monotonic() - self._started
         return self._blocks
