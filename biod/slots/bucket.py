@@ -125,8 +125,11 @@ class Bucket(Closing):
         return [os.pread(fd, length, at) if length else b"" for fd, at, length in places]
 
     def close(self) -> None:
+        self.unlock()
         while self.files:
             os.close(self.files.popitem()[1])
+
+    def unlock(self) -> None:
         if self._writing and self._folder.fd >= 0:
             try:
                 os.rmdir(self.path)

@@ -75,9 +75,11 @@ def write(session: FramedSession, _: int, arguments: list[str]) -> None:
         session.body = None
         with Bucket(site, request.udig, writing=True) as bucket:
             passed, seen = call.run(bucket, node_id(site.root))
-    request.size = call.written
-    verdict, outcome = (wire.ACCEPTED, "ok") if passed else (wire.REJECTED, "no")
-    _finish(session, request, verdict, wire.format_pieces(seen), outcome)
+            bucket.unlock()
+            request.size = call.written
+            verdict, outcome = (wire.ACCEPTED, "ok") if passed else (wire.REJECTED, "no")
+            _finish(session, request, verdict, wire.format_pieces(seen), outcome)
+            session.outbox.flush()  # now, since closing a replaced share frees it, which is slow
 
 
 def lease(session: FramedSession, size: int, arguments: list[str]) -> None:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import _thread
 import queue
 import random
-import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
@@ -40,7 +40,7 @@ class Calls(Generic[Key, Result]):
         if inline:
             run()
         else:
-            threading.Thread(target=run, name="blobio slot call", daemon=True).start()
+            _thread.start_new_thread(run, ())  # Thread.start would wait for it to be scheduled
 
     def next(self, seconds: float | None = None) -> tuple[Key, Result | BlobioError] | None:
         """Return the next outcome, or None if there is none in time."""

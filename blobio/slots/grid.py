@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from blobio.blob import SMALL, Closing
 from blobio.client import DEFAULT_TIMEOUT, new_dialer
 from blobio.errors import UsageError
-from blobio.slots.caps import MDMF, SDMF, WRITE, Cap, make_cap
+from blobio.slots.caps import MDMF, READ, SDMF, WRITE, Cap, key_of, make_cap
 from blobio.slots.hashes import HASH_SIZE, fingerprint
 from blobio.slots.keys import Signer
 from blobio.slots.layout import Shape
@@ -18,7 +18,7 @@ from blobio.slots.members import Members, read_members
 from blobio.slots.publish import Policy
 from blobio.slots.server import Server
 from blobio.slots.slot import Slot
-from blobio.slots.spool import chunks_of
+from blobio.slots.spool import Spool, chunks_of
 from blobio.slots.writer import Writer
 from blobio.transport.link import Dialer
 
@@ -89,5 +89,7 @@ class Grid(Closing):
         shape = Shape.usual(format or (MDMF if size > SMALL else SDMF), k, n)
         signer = Signer.generate()
         cap = make_cap(shape.format, WRITE, signer.write_key, fingerprint(signer.public_key))
-        first = self._writer_for(cap).create(signer, shape, chain(start, chunks))
+        with Spool(data) as spool:
+            spool.encrypt(chain(start, chunks), shape, key_of(cap, READ))
+            first = self._writer_for(cap).create(signer, shape, spool)
         return Slot(self._servers, cap, self._policy, self._writer_for, first)

@@ -157,7 +157,7 @@ class Slot:
 
     def overwrite(self, data: Data) -> None:
         """Replace the contents, whatever they are, with bytes, a pathlib.Path's or a stream's."""
-        with self._lock, Spool() as spool:
+        with self._lock, Spool(data) as spool:
             chunks, writer = chunks_of(data), self._writer
             survey = writer.survey(settled=False)
             if (newest := survey.newest()) is None:
@@ -171,7 +171,7 @@ class Slot:
 
     def update(self, data: Data) -> None:
         """Replace the contents that this handle last read or replaced, unless they changed."""
-        with self._lock, Spool() as spool:
+        with self._lock, Spool(data) as spool:
             writer, base = self._writer, self._base
             if base is None:
                 raise UsageError("update follows a read; to replace unseen contents, overwrite")

@@ -73,8 +73,11 @@ def _recut(chunks: Iterable[Chunk], size: int) -> Iterator[Chunk]:
 
 
 class Spool(Closing):
-    def __init__(self) -> None:
+    def __init__(self, source: Data | None = None) -> None:
+        """A `source` of bytes cannot change or go away, so it is encrypted only as it is sent."""
         self.size = self.count = 0
+        self._can_defer = isinstance(source, bytes)
+        self._deferred: list[tuple[bytes, bytes, Chunk]] = []
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
 
     def extend(self, segments: Iterable[Segment]) -> None:
@@ -91,12 +94,20 @@ class Spool(Closing):
             if is_single and len(plain) > LARGEST_SEGMENT:
                 raise TooLarge(f"an SDMF slot holds at most {LARGEST_SEGMENT} bytes; use MDMF")
             salt = os.urandom(SALT_SIZE)
-            self.extend([(salt, crypt(hashes.data_key(salt, read_key), plain))])
+            key = hashes.data_key(salt, read_key)
+            if self._can_defer:
+                self._deferred.append((salt, key, plain))
+                self.size += len(plain)
+                self.count += 1
+            else:
+                self.extend([(salt, crypt(key, plain))])
 
     def __iter__(self) -> Iterator[Segment]:
         self._file.seek(0)
         while head := self._file.read(SALT_SIZE + _LENGTH_SIZE):
             yield head[:SALT_SIZE], self._file.read(int.from_bytes(head[SALT_SIZE:]))
+        for salt, key, plain in self._deferred:
+            yield salt, crypt(key, plain)
 
     def close(self) -> None:
         self._file.close()

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from blobio.errors import BlobioError, SourceChanged
 from blobio.slots import editing, patience
 from blobio.slots.calls import back_off
-from blobio.slots.caps import READ, WRITE, Cap, key_of
+from blobio.slots.caps import WRITE, Cap, key_of
 from blobio.slots.checking import fetch_private_key, verify_all
 from blobio.slots.draft import DifferentRoot, Draft, Patch
 from blobio.slots.errors import Overtaken, UncoordinatedWrite
@@ -70,12 +70,10 @@ class Writer:
                 raise survey.failure("no share has the slot's private key intact", is_total=False)
         return self._signer
 
-    def create(self, signer: Signer, shape: Shape, data: Iterable[Chunk]) -> Version:
+    def create(self, signer: Signer, shape: Shape, spool: Spool) -> Version:
         self._signer = signer
-        with Spool() as spool:
-            spool.encrypt(data, shape, key_of(self._cap, READ))
-            survey = Survey(self._servers, self._cap).gather(patience.WRITE, new=shape)
-            return self.replace(survey, shape, spool, base=0)
+        survey = Survey(self._servers, self._cap).gather(patience.WRITE, new=shape)
+        return self.replace(survey, shape, spool, base=0)
 
     def replace(self, survey: Survey, shape: Shape, spool: Spool, base: int) -> Version:
         """Make the spool the whole of the next version."""

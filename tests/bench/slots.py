@@ -1,9 +1,10 @@
 """Slots beside Tahoe-LAFS: 3-of-10 on ten local servers each."""
 
+import compileall
 import os
 import sys
 
-from harness import MIB, peak_memory, run
+from harness import CHECKOUT, MIB, peak_memory, run
 from slot_grid import Farm
 from slot_tahoe import Tahoe
 
@@ -39,6 +40,8 @@ def _expect(actual, expected):
 
 def slots(rig):
     """Each call of ours opens the slot afresh from its cap, as each of Tahoe's requests does."""
+    for package in ("biod", "blobio"):  # as pip does for Tahoe, and for an installed blobio
+        compileall.compile_dir(CHECKOUT / package, quiet=1)
     farm = rig.enter_context(Farm(rig.new_folder("farm")))
     grid = farm.connect()
     tahoe = rig.enter_context(Tahoe(rig.new_folder("tahoe"), servers=10))
