@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     Rule = tuple[bool, tuple[str, ...], tuple[Match, ...]]  # allow?, verbs, peers
 
 # Those that are not a blob's are counted and guarded, but get no record.
-COUNTED = (*VERBS, "key-read", "key-write")
+COUNTED = (*VERBS, "slot-read", "slot-write", "key-read", "key-write")
 GUARDED = (*COUNTED, "list", "metrics", "flush", "dropcache")
 
 

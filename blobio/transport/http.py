@@ -79,8 +79,9 @@ class HttpTransport(Transport):
         self.idle = [self._connect()]
 
     def close(self) -> None:
-        while self.idle:
-            self.idle.pop().close()
+        idle, self.idle = self.idle, []
+        while idle:
+            idle.pop().close()
 
     def failure(self, error: BaseException) -> Unavailable:
         return Unavailable(f"{self._dialer.address}: {one_line(describe(error) or repr(error))}")

@@ -125,8 +125,9 @@ class Sessions(Closing):
         self._pid = os.getpid()
 
     def close(self) -> None:
-        while self._idle:
-            self._idle.pop().close()
+        idle, self._idle = self._idle, []
+        while idle:
+            idle.pop().close()
 
     def borrow(self) -> Link:
         if self._pid != os.getpid():  # forked: those connections are the parent's
@@ -162,7 +163,9 @@ class Sessions(Closing):
         """Send one request. The caller reads the reply and then releases it."""
         head = framed.format_head(verb, body.size if body else 0, arguments)
         is_repeatable = body is None or body.data is not None
-        if not is_repeatable and self._idle and self._idle[-1].received > len(framed.WELCOME):
+        if not is_repeatable and any(
+            link.received > len(framed.WELCOME) for link in self._idle[-1:]
+        ):
             self.close()  # a new connection is never sent away before its first request
         goodbyes = 0
         while True:
