@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from bisect import bisect_left
 
 from biod import log
 from biod.access import Peer, is_allowed
 from biod.scoreboard import BUCKETS, BYTES, FIRST_BUCKET, NANOSECONDS, NO, OK, VERB
 from biod.site import ConnectionLost, Site
-from blobio.blob import CHUNK, SMALL, Blob
+from blobio.blob import SMALL, Blob
 from blobio.brr import VERBS, Request
+from blobio.disk import read_span
 from blobio.errors import BlobioError, Denied, NoSpace, NotFound, TooLarge, as_refusal, describe
 from blobio.udig import empty_udig
 
@@ -73,11 +73,7 @@ class Verbs:
         elif fd is None or self.must_verify(blob, length):
             yield from blob.chunks() if length == blob.size else blob.range(offset, length)
         else:
-            for start in range(offset, offset + length, CHUNK):
-                wanted = min(CHUNK, offset + length - start)
-                chunk = os.pread(fd, wanted, start)
-                if len(chunk) < wanted:
-                    raise ConnectionLost("the blob's file shrank while it was sent")
+            for chunk in read_span(fd, offset, offset + length):
                 self.site.beat()
                 yield chunk
 

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import errno
 import fcntl
 import os
 
-from blobio.blob import Closing
+from blobio.blob import CHUNK, Closing
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Generator, Sequence
 
 FOLDER = os.O_RDONLY | os.O_DIRECTORY
 _GROUP_SYNC_FROM = 8
@@ -133,6 +134,20 @@ def write_growing(fd: int, data: bytes, size_after: int) -> None:
         # So a huge file passes through a few pages, and does not push others out of the cache.
         start = max(0, end - _WRITE_BEHIND)
         os.posix_fadvise(fd, start, end - start, os.POSIX_FADV_DONTNEED)
+
+
+class FileShrank(OSError):
+    def __init__(self) -> None:
+        super().__init__(errno.EIO, "a file is shorter than it should be")
+
+
+def read_span(fd: int, start: int, end: int) -> Generator[bytes]:
+    """Yield a part of a file in chunks, or raise FileShrank."""
+    for offset in range(start, end, CHUNK):
+        wanted = min(CHUNK, end - offset)
+        if len(chunk := os.pread(fd, wanted, offset)) < wanted:
+            raise FileShrank
+        yield chunk
 
 
 def remove(path: str) -> bool:

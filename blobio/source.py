@@ -6,6 +6,7 @@ import os
 import stat
 
 from blobio.blob import CHUNK, SMALL, UNKNOWN_SIZE, Blob
+from blobio.disk import FileShrank, read_span
 from blobio.errors import SourceChanged, UsageError, WrongDigest
 from blobio.hashing import StreamHasher
 from blobio.udig import algorithm_of, udig_of
@@ -140,15 +141,14 @@ class FileSource(Source):
         return self._reported(self._read() if self.udig else self._hashed(self._read()))
 
     def _read(self) -> Iterator[bytes]:
-        fd = self._file.fileno()
-        for offset in range(0, self.size, CHUNK):
-            wanted = min(CHUNK, self.size - offset)
-            chunk = os.pread(fd, wanted, offset)
-            if len(chunk) < wanted:
-                raise changed(self._path)
-            if offset + wanted == self.size:  # before the end is sent, so that nothing is stored
-                check_unchanged(self._path, self._status, os.fstat(fd))
-            yield chunk
+        fd, left = self._file.fileno(), self.size
+        try:
+            for chunk in read_span(fd, 0, self.size):
+                if not (left := left - len(chunk)):  # before the end goes, so nothing is stored
+                    check_unchanged(self._path, self._status, os.fstat(fd))
+                yield chunk
+        except FileShrank:
+            raise changed(self._path) from None
 
     def close(self) -> None:
         self._file.close()

@@ -12,6 +12,10 @@ settings.register_profile(
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
+# `--hypothesis-profile wide` searches longer, and differently each time.
+settings.register_profile(
+    "wide", settings.get_profile("seeded"), derandomize=False, max_examples=2500
+)
 settings.load_profile("seeded")
 
 

@@ -58,6 +58,7 @@ FIXTURES = {
 
 names = st.text(st.sampled_from(" #%2035*?.\n\té日+") | st.characters(codec="utf-8"), min_size=1)
 names = names.filter(lambda name: not {"/", "\0"} & set(name) and name not in (".", ".."))
+names = names.filter(lambda name: not name.startswith(".blobio-"))  # reserved for downloads
 paths = st.lists(names.map(lambda name: name[:60]), min_size=1, max_size=6).map("/".join)
 scalars = st.none() | st.booleans() | st.integers(-(2**40), 2**40) | st.text(max_size=8)
 values = st.recursive(
@@ -166,6 +167,7 @@ known = st.sampled_from(["sum", "parts", "rename", "retrievePath", "udig", "link
 
 
 @given(awkward, awkward, st.dictionaries(known, awkward | values | st.binary(max_size=4)))
+@example("/[", "/", {})
 def test_any_v02_post_is_safe_or_malformed(base, path, headers):
     for prefix in ("", "http://", BASE):
         body = f"20260101000000 {prefix}{base} {path}".encode()

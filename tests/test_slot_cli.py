@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 
 import pytest
@@ -72,9 +73,11 @@ def test_get_names_a_bad_share_and_create_warns_of_few_servers(farm):
     alone = ("--grid", farm.servers[0].address)
     made = farm.cli("create", *alone, input=(data := os.urandom(50_000)))
     assert b"warning: version 1 is thinly spread: 10 of 10 shares, on 1 distinct" in made.stderr
-    flip(next(iter(farm.files(cap := made.stdout.decode()))), 9000)
+    for path in list(farm.files(cap := made.stdout.decode()))[:7]:
+        flip(path, 9000)  # all but k, since a reader passes over a share that is slow to come
     got = farm.cli("get", cap, *alone)
-    assert got.stdout == data and f"warning: share 0 on {alone[1]} is bad" in str(got.stderr)
+    assert got.stdout == data
+    assert re.search(rf"warning: share [0-6] on {alone[1]} is bad", got.stderr.decode())
 
 
 def test_errors_are_one_line_and_no_secret_is_ever_shown(farm, tmp_path):

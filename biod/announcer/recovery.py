@@ -9,9 +9,9 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 
-from blobio.brr import MAX_RECORD, is_record
 from blobio.disk import names_in
-from blobio.udig import ALGORITHMS, fits_grammar, is_valid
+from blobio.spool.wraps import looks_wrapped
+from blobio.udig import ALGORITHMS, is_valid
 
 
 def stored_since(data: str, since: float, pulse: Callable[[], None]) -> Iterator[str]:
@@ -35,9 +35,6 @@ def _is_newer(path: str, since: float) -> bool:
 
 def _is_from_a_wrap(path: str) -> bool:
     try:
-        with open(path, "rb") as file:
-            line = file.readline(MAX_RECORD + 1)
+        return looks_wrapped(path)
     except OSError:  # the announcer will find out more when it reads the blob
         return False
-    line, newline, _ = line.partition(b"\n")
-    return bool(newline) and (is_record(line) or fits_grammar(line.decode("latin-1")))

@@ -7,9 +7,8 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import NamedTuple
 
-from blobio.blob import CHUNK
 from blobio.brr import MAX_RECORD, is_record
-from blobio.disk import Descriptor
+from blobio.disk import Descriptor, read_span
 from blobio.errors import BlobioError, Refused
 from blobio.root import Root
 from blobio.spool.wraps import parse_set
@@ -59,7 +58,7 @@ class Trail:
             # The cursor must never be more durable than the records before it.
             self._root.disk.sync_all([live.fd])
             offset = offset if offset <= size else 0  # someone emptied the log
-            yield from _runs(_read_file(live.fd, offset, size), Cursor(live_head, offset))
+            yield from _runs(read_span(live.fd, offset, size), Cursor(live_head, offset))
 
     def _log_before(self, head: bytes) -> tuple[str, bytes]:
         """Return the udig and the head of the log that a wrap's record closed."""
@@ -89,7 +88,7 @@ class Trail:
             yield from self._read_blob(udig, offset)
         else:
             with file:
-                yield from _read_file(file.fd, offset, os.fstat(file.fd).st_size)
+                yield from read_span(file.fd, offset, os.fstat(file.fd).st_size)
 
     def _read_blob(self, udig: str, offset: int) -> Iterator[bytes]:
         try:
@@ -109,10 +108,6 @@ def _head(start: bytes) -> bytes:
 
 def _time_of(record: bytes) -> float:
     return datetime.fromisoformat(record.partition(b"\t")[0].decode()).timestamp()
-
-
-def _read_file(fd: int, start: int, end: int) -> Iterator[bytes]:
-    return (os.pread(fd, min(CHUNK, end - at), at) for at in range(start, end, CHUNK))
 
 
 def _runs(chunks: Iterable[bytes], start: Cursor) -> Iterator[tuple[bytes, Cursor]]:

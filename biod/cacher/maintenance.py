@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Generator, Iterator
 
 from biod.cacher.database import Database, Generation
 from biod.cacher.queries import PlainGate
-from blobio.blob import CHUNK
 from blobio.cacher.packets import ENTRY
+from blobio.disk import read_span
 
 OVERHEAD = 160  # about what an entry takes in the index and the log
 _LOW_WATER = 0.7  # of --cacher-size, so that the next run is not due at once
@@ -104,10 +103,7 @@ class _Copier:
             else:
                 runs.append([begin, end])
         for begin, end in runs:
-            for offset in range(begin, end, CHUNK):
-                wanted = min(CHUNK, end - offset)
-                if len(chunk := os.pread(self._old.data, wanted, offset)) < wanted:
-                    raise OSError(5, "bcdb_data is shorter than its index says")
+            for chunk in read_span(self._old.data, begin, end):
                 new.append(chunk)
                 if new.data_end - self._synced >= _SYNC_EVERY:
                     self._disk.sync_all([new.data])

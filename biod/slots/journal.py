@@ -11,14 +11,14 @@ import os
 import struct
 
 from blobio.blob import CHUNK, Closing
-from blobio.disk import Descriptor, remove, write_growing
+from blobio.disk import Descriptor, read_span, remove, write_growing
 from blobio.errors import BlobioError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
 
-    from blobio.disk import Disk
+    from blobio.disk import Disk, read_span
     from blobio.store.scratch import Scratch
 
 NAME = "journal"
@@ -57,14 +57,6 @@ def write_at(fd: int, offset: int, data: bytes) -> None:
     write_growing(fd, data, offset + len(data))
 
 
-def read_range(fd: int, offset: int, length: int) -> Iterator[bytes]:
-    for start in range(offset, offset + length, CHUNK):
-        wanted = min(CHUNK, offset + length - start)
-        if len(chunk := os.pread(fd, wanted, start)) < wanted:
-            raise BlobioError("a file of this slot is shorter than it should be")
-        yield chunk
-
-
 class Journal(ScratchFile):
     def __init__(self, scratch: Scratch) -> None:
         super().__init__(scratch)
@@ -88,7 +80,7 @@ def _records(fd: int, wanted: int) -> Iterator[tuple[int, int, int, int]]:
     """Yield the share number, offset and length of each record, and where its bytes are."""
     at, end = len(_MAGIC), os.fstat(fd).st_size
     while at < end:
-        kind, number, offset, length = _RECORD.unpack(next(read_range(fd, at, _RECORD.size)))
+        kind, number, offset, length = _RECORD.unpack(next(read_span(fd, at, at + _RECORD.size)))
         at += _RECORD.size
         if kind == wanted:
             yield number, offset, length, at
@@ -127,7 +119,9 @@ def _patch_files(journal: int, folder: str, disk: Disk, progress: Callable[[], N
                     if not os.path.exists(path := f"{folder}/{number}"):
                         continue  # an earlier replay got as far as deleting it
                     files[number] = os.open(path, os.O_WRONLY)
-                for chunk in _zeros(length) if kind == ZERO else read_range(journal, at, length):
+                for chunk in (
+                    _zeros(length) if kind == ZERO else read_span(journal, at, at + length)
+                ):
                     write_at(files[number], offset, chunk)
                     offset += len(chunk)
                     progress()

@@ -8,7 +8,7 @@ from biod.slots import journal
 from biod.slots.container import DATA_AT
 from biod.slots.journal import Journal, ScratchFile
 from blobio.blob import Closing
-from blobio.disk import Descriptor
+from blobio.disk import Descriptor, read_span
 from blobio.errors import NoSpace
 
 TYPE_CHECKING = False
@@ -69,7 +69,7 @@ class Transaction(Closing):
 
     def copy(self, number: int, fd: int, source: int, target: int, length: int) -> None:
         self.require_space(length)
-        old = self._watched(journal.read_range(fd, DATA_AT + source, length))
+        old = self._watched(read_span(fd, DATA_AT + source, DATA_AT + source + length))
         self.journal.add(journal.COPY, number, DATA_AT + target, length, old)
 
     def extend(self, number: int, container: Container, size: int) -> None:

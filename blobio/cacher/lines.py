@@ -11,9 +11,10 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 from blobio.address import ONE_STAGE, Address
-from blobio.blob import CHUNK, Closing
+from blobio.blob import Closing
 from blobio.cacher import packets
-from blobio.errors import Corrupt, SourceChanged, Unavailable, refusal
+from blobio.disk import read_span
+from blobio.errors import Unavailable, refusal
 from blobio.places import in_run
 from blobio.transport.link import Dialer, Link
 
@@ -51,11 +52,7 @@ class DataFile:
         return data if len(data) == end - begin else b"".join(self.chunks(begin, end))
 
     def chunks(self, begin: int, end: int) -> Generator[bytes]:
-        while begin < end:
-            if not (chunk := os.pread(self.fd, min(CHUNK, end - begin), begin)):
-                raise Corrupt("bcdb_data is shorter than its index says")
-            begin += len(chunk)
-            yield chunk
+        return read_span(self.fd, begin, end)
 
     def view(self, begin: int, end: int) -> memoryview:
         view = self._view
@@ -150,11 +147,9 @@ class Writer(Closing):
         self, key: Key, fd: int, size: int, before_end: Callable[[], None] = lambda: None
     ) -> None:
         def chunks() -> Iterator[bytes]:
-            for offset in range(0, size, CHUNK):
-                wanted = min(CHUNK, size - offset)
-                if len(chunk := os.pread(fd, wanted, offset)) < wanted:
-                    raise SourceChanged("the file shrank while it was being read; try again")
-                if offset + wanted == size:
+            left = size
+            for chunk in read_span(fd, 0, size):
+                if not (left := left - len(chunk)):
                     before_end()
                 yield chunk
 

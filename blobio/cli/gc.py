@@ -8,7 +8,7 @@ import sqlite3
 from collections.abc import Iterator
 
 from blobio.audit.chain import Chain
-from blobio.brr import Request, is_record
+from blobio.brr import Request
 from blobio.cli.options import Command, root_for
 from blobio.cli.report import OK, plural, say
 from blobio.disk import names_in
@@ -16,8 +16,8 @@ from blobio.errors import UsageError
 from blobio.listing import read_listing
 from blobio.pidfile import PidFile
 from blobio.root import Root
+from blobio.spool.wraps import looks_wrapped
 from blobio.transport.local import local_netflow
-from blobio.udig import fits_grammar
 from blobio.units import format_size
 
 
@@ -91,10 +91,7 @@ def _audit_blobs(root: Root) -> tuple[set[str], bool]:
 
 
 def _looks_like_audit(root: Root, udig: str) -> bool:
-    path = next(path for path in root.tree.layout.paths(udig) if os.path.exists(path))
-    with open(path, "rb") as file:
-        line = file.readline(400).removesuffix(b"\n")
-    return is_record(line) or fits_grammar(line.decode("latin-1"))
+    return any(looks_wrapped(path) for path in root.tree.layout.paths(udig) if os.path.exists(path))
 
 
 def _delete(root: Root, udig: str) -> None:

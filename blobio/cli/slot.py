@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from blobio.arguments import checked
-from blobio.cli.options import output_for, size
-from blobio.cli.report import NO, OK, USAGE, plural, report
+from blobio.cli.options import output_for, run_subcommand, size
+from blobio.cli.report import NO, OK, plural, report
 from blobio.cli.slot_options import SlotCommand, cap_for, data_for, grid_for, share_count
 from blobio.errors import BlobioError, UsageError, describe
 from blobio.slots.caps import MDMF, SDMF, VERIFY, without_caps
@@ -228,39 +228,16 @@ _COMMANDS: dict[str, tuple[Callable[[list[str]], int], str]] = {
 }
 
 
-def _overview() -> str:
-    commands = "".join(f"  {name:<8} {summary}\n" for name, (_, summary) in _COMMANDS.items())
-    return (
-        "usage: blobio slot COMMAND [CAP] [--grid SERVICE,SERVICE,...] [OPTIONS]\n\n"
-        "Keep changing files, signed and encrypted, on servers that may fail or lie.\n\n"
-        f"commands:\n{commands}\n"
-        "The servers are --grid, --grid-file or $BLOBIO_GRID.\n"
-        "The cap is an argument, --cap-file or $BLOBIO_CAP.\n"
-        "`blobio slot COMMAND --help` says more.\n\n"
-        "example:\n  export BLOBIO_GRID=a:1797,b:1797,c:1797\n"
-        "  blobio slot create notes.txt -k 2 -n 3 > notes.cap\n"
-        "  blobio slot get --cap-file notes.cap"
-    )
-
-
-def _run(arguments: list[str]) -> int:
-    has_options_first = arguments[:1] and arguments[0].startswith("-")
-    for at, word in enumerate(arguments if has_options_first else arguments[:1]):
-        if word in _COMMANDS:
-            return _COMMANDS[word][0](arguments[:at] + arguments[at + 1 :])
-    if "--help" in arguments or "-h" in arguments or arguments == ["help"]:
-        print(_overview())
-        return OK
-    if arguments:
-        raise UsageError(f"expected one of {', '.join(_COMMANDS)}; see `blobio slot --help`")
-    print(_overview(), file=sys.stderr)
-    return USAGE
-
-
 def run_slot(arguments: list[str]) -> int:
     warnings.simplefilter("default", SlotWarning)
     try:
-        return _run(arguments)
+        return run_subcommand(
+            "slot",
+            "Signed, encrypted, changeable files on a grid of servers.",
+            "blobio slot create notes.txt --grid a:1797,b:1797,c:1797 -k 2 -n 3 > notes.cap",
+            _COMMANDS,
+            arguments,
+        )
     except (BlobioError, OSError) as error:
         message = without_caps(describe(error))
         if message == describe(error):

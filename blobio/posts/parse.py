@@ -35,6 +35,8 @@ def parse(message: Message) -> Post:
         return _read_v02(message)
     except UnicodeError:
         raise Malformed("the post is not valid UTF-8") from None
+    except ValueError as error:  # urlsplit's, for one
+        raise Malformed(f"the post cannot be read: {error}") from None
 
 
 def is_report(message: Message) -> bool:

@@ -6,8 +6,7 @@ import os
 import stat
 from dataclasses import dataclass
 
-from blobio.blob import CHUNK
-from blobio.disk import Descriptor
+from blobio.disk import Descriptor, FileShrank, read_span
 from blobio.errors import BlobioError, UsageError
 from blobio.posts import sums
 from blobio.posts.compose import compose, format_parts
@@ -79,10 +78,10 @@ class Poster:
         return [(min(step, size - at * step), Block(step, total, at)) for at in range(total)]
 
     def _sum(self, path: str, fd: int, offset: int, size: int) -> sums.Sum:
-        hasher, end = sums.new_hasher(self.method), offset + size
-        while offset < end:
-            if not (chunk := os.pread(fd, min(CHUNK, end - offset), offset)):
-                raise changed(path)
-            hasher.update(chunk)
-            offset += len(chunk)
+        hasher = sums.new_hasher(self.method)
+        try:
+            for chunk in read_span(fd, offset, offset + size):
+                hasher.update(chunk)
+        except FileShrank:
+            raise changed(path) from None
         return sums.Sum(self.method, hasher.hexdigest().lower())

@@ -14,7 +14,7 @@ from termios import FIONREAD
 
 from blobio.blob import Closing
 from blobio.brr import is_record
-from blobio.disk import Descriptor, Disk, locked, write_all
+from blobio.disk import Descriptor, Disk, locked, read_span, write_all
 
 PIPE_SIZE = 1 << 20
 _STEP = 4096
@@ -123,8 +123,8 @@ class HeldLog(Closing):
         if newline and is_record(line):
             return
         with Descriptor(self._log.disk.create(self._log.torn, os.O_WRONLY | os.O_APPEND)) as torn:
-            for offset in range(start, end, PIPE_SIZE):
-                write_all(torn.fd, os.pread(self.fd, min(PIPE_SIZE, end - offset), offset))
+            for chunk in read_span(self.fd, start, end):
+                write_all(torn.fd, chunk)
             write_all(torn.fd, b"\n")
             self._log.disk.sync_all([torn.fd])
         later = os.pread(self.fd, self.size - end, end)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import time
 
-from blobio.blob import CHUNK
-from blobio.disk import Descriptor, locked, names_in, remove, write_all
+from blobio.brr import MAX_RECORD, is_record
+from blobio.disk import Descriptor, locked, names_in, read_span, remove, write_all
 from blobio.errors import EINVAL, refusal
 from blobio.udig import algorithm_of, fits_grammar, is_valid
 from blobio.wire.bodies import format_udigs
@@ -37,6 +37,13 @@ def parse_set(name: str, chunks: Iterable[bytes]) -> Iterator[str]:
             break
     if rest or not count:
         raise refusal(EINVAL, f"{name} is not a udig set: line {count + 1} is no udig")
+
+
+def looks_wrapped(path: str) -> bool:
+    """Does the file begin as a log or a wrap set does?"""
+    with open(path, "rb") as file:
+        line, newline, _ = file.readline(MAX_RECORD + 1).partition(b"\n")
+    return bool(newline) and (is_record(line) or fits_grammar(line.decode("latin-1")))
 
 
 class Wraps:
@@ -138,9 +145,9 @@ class Wraps:
             return self.store.put(name, self._read(file.fd, 0, os.fstat(file.fd).st_size))
 
     def _read(self, fd: int, start: int, end: int) -> Iterator[bytes]:
-        for offset in range(start, end, CHUNK):
+        for chunk in read_span(fd, start, end):
             self.store.observer.progress()
-            yield os.pread(fd, min(CHUNK, end - offset), offset)
+            yield chunk
 
     def _first_line(self, udig: str) -> bytes:
         with Descriptor(os.open(self._path(udig), os.O_RDONLY)) as file:

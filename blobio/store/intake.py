@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 
-from blobio.blob import CHUNK, SMALL, Blob, Closing, StreamedBlob
-from blobio.disk import write_all, write_growing
+from blobio.blob import SMALL, Blob, Closing, StreamedBlob
+from blobio.disk import read_span, write_all, write_growing
 from blobio.errors import WrongDigest
 from blobio.hashing import StreamHasher
 
@@ -59,8 +59,7 @@ class Intake(Closing):
         """Return the sealed bytes, to be read before they are placed."""
         if self.fd < 0:
             return Blob(self.udig, self.size, bytes(self._held))
-        chunks = (os.pread(self.fd, CHUNK, offset) for offset in range(0, self.size, CHUNK))
-        return StreamedBlob(self.udig, self.size, chunks, lambda: None)
+        return StreamedBlob(self.udig, self.size, read_span(self.fd, 0, self.size), lambda: None)
 
     def spill(self) -> None:
         """Make sure that the bytes are in the file at `path`."""
