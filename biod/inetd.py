@@ -51,7 +51,7 @@ def serve(config: Config) -> None:
         from biod.privileges import Identity
 
         identity = Identity(config.user)
-        identity.borrow(config.root)
+        identity.borrow(config)
         identity.assume()
     root = startup.open_root(config)
     try:

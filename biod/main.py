@@ -71,7 +71,7 @@ def _serve(command_line: CommandLine, config: Config, on_ready: Callable[[], Non
         from biod.privileges import Identity
 
         identity = Identity(config.user)
-        identity.borrow(config.root)
+        identity.borrow(config)
     root = startup.open_root(config)
     with PidFile(root.path, root.disk):
         try:

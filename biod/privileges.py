@@ -8,20 +8,31 @@ import pwd
 from blobio.disk import Disk
 from blobio.errors import Denied, RootError, describe
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from biod.config import Config
+
 _LOADED_ON_USE = (
-    "biod.cacher.helper",
-    "biod.gateway.keys",
-    "biod.gateway.session",
-    "biod.options",
-    "biod.tiers.evictor",
-    "biod.tiers.uploader",
     "blake3",
     "blobio.groupsync",
     "ctypes",
+    "encodings.idna",
     "encodings.utf_16",
     "heapq",
     "locale",
 )
+
+
+def _import_everything() -> None:
+    """For a user who cannot read the folder that Python or blobio is installed in."""
+    import pkgutil
+
+    ours = [module.name for module in pkgutil.walk_packages([os.path.dirname(__file__)], "biod.")]
+    for name in {*ours, *_LOADED_ON_USE} - {"biod.__main__"}:
+        try:
+            __import__(name)
+        except ImportError:  # its extra is not installed
+            pass
 
 
 class Identity:
@@ -32,28 +43,29 @@ class Identity:
         if self._is_change and os.geteuid() != 0:
             raise Denied(f"only the superuser can become {name}; leave out --user")
 
-    def borrow(self, root: str) -> None:
+    def borrow(self, config: Config) -> None:
         """Act as the user for now, having given it the root if that is new or empty."""
         if not self._is_change:
             return
+        root, name = config.root, self._entry.pw_name
         try:
             Disk().make_folders(root)
             if not os.listdir(root):
                 os.chown(root, self.uid, self.gid)
         except OSError as error:
             raise RootError(f"cannot use {root} as a root: {describe(error)}") from None
-        os.initgroups(self._entry.pw_name, self.gid)
+        os.initgroups(name, self.gid)
         os.setegid(self.gid)
         os.seteuid(self.uid)
         if not all(
             os.access(file, os.R_OK, effective_ids=True) for file in (os.__file__, __file__)
         ):
-            os.seteuid(0)  # Python or blobio is installed where the user cannot read
-            for module in _LOADED_ON_USE:
-                __import__(module)
+            if config.backing:  # boto3 reads its own files as it works
+                raise Denied(f"--backing needs Python and blobio installed where {name} can read")
+            os.seteuid(0)
+            _import_everything()
             os.seteuid(self.uid)
         if not os.access(root, os.W_OK | os.X_OK, effective_ids=True):
-            name = self._entry.pw_name
             raise RootError(f"{name} cannot write to {root}; try `chown -R {name}: {root}`")
 
     def give_back(self) -> None:

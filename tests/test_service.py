@@ -40,6 +40,8 @@ from harness import (
 )
 
 import blobio
+import blobio.cacher
+import blobio.slots
 
 UNITS = CHECKOUT / "systemd"
 
@@ -210,11 +212,20 @@ def test_user_drops_root_after_binding(detach):
         os.chmod(folder, 0o755)
         root = Path(folder) / "root"
         private = f"{folder}/only-root-can-bind-here"
-        wire, master = detach("--user", "nobody", "--listen", f"unix:{private}", root=root)
+        flags = ("--user", "nobody", "--listen", f"unix:{private}", "--cacher")
+        dead_broker = ("--announce", f"amqp://a:b@127.0.0.1:{free_port()}/", "--exchange", "x")
+        wire, master = detach(*flags, *dead_broker, "--listen", "http://127.0.0.1:0", root=root)
         with blobio.connect(f"unix:{private}", algorithm="blake3") as blobs:
             blobs.put_many([b"%d" % n for n in range(50)] + [bytes(6 * MIB)])
             assert len(list(blobs.listing())) == 51
         wire.wrap()
+        # Layers that load on use, which this user may be unable to read.
+        with blobio.slots.connect([f"unix:{private}"]) as grid:
+            assert grid.create(b"slot", k=1, n=1).read() == b"slot"
+        with blobio.cacher.connect(root) as cache:
+            cache.put("key", b"value")
+            assert cache.get("key") == b"value"
+        wait_until(lambda: "posts are kept" in (root / "log/biod.log").read_text())
         for process in [master, *master.children()]:
             with contextlib.suppress(psutil.NoSuchProcess):
                 assert set(process.uids()) == {nobody.pw_uid} and set(process.gids()) == {
