@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from biod.config import Config
 
 _LOADED_ON_USE = (
+    "_queue",
     "blake3",
     "blobio.groupsync",
     "ctypes",
