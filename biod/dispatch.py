@@ -58,6 +58,14 @@ def serve(link: Connection, dialect: str, peer: Peer) -> None:
         verbs.save_records()
 
 
+def refuse_unfinished(site: Site, dialect: str, peer: Peer) -> bytes:
+    """Return the answer to a client that stopped sending in the middle of its request."""
+    if dialect == HTTP:
+        return b""
+    Verbs(site, peer).malformed(UsageError(classic.NO_END))
+    return classic.NO
+
+
 def turn_away(site: Site, dialect: str, peer: Peer, data: bytes, cause: BlobioError) -> bytes:
     """Record a request that no worker can serve, and return its answer."""
     verbs = Verbs(site, peer)

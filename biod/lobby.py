@@ -11,7 +11,7 @@ import select
 import time
 
 from biod import log
-from biod.dispatch import has_request
+from biod.dispatch import has_request, refuse_unfinished
 from blobio.channel import READ_AHEAD
 
 TYPE_CHECKING = False
@@ -88,7 +88,14 @@ class Lobby:
         self._poller.unregister(fd)
 
     def _pass_on(self, arrival: Arrival, data: bytes) -> None:
-        if data:
+        fd, dialect, peer = arrival
+        if has_request(dialect, data):
             self.ready.append((arrival, data))
-        else:
-            os.close(arrival[0])
+            return
+        # The client left in mid-line. A fork for each of a crowd would hold up everyone else.
+        if data and (answer := refuse_unfinished(self._site, dialect, peer)):
+            try:
+                os.write(fd, answer)
+            except OSError:
+                pass
+        os.close(fd)

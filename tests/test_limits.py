@@ -5,6 +5,7 @@ import io
 import os
 import select
 import signal
+import socket
 import time
 
 import pytest
@@ -62,6 +63,17 @@ def test_500_idle_connections_do_not_hold_up_a_get(serve, model, tmp_path, openi
             stack.enter_context(wire.begin()).sendall(opening)
         assert wire.get(udig) == b"x"
         assert server.status()["workers"] <= 64
+
+
+def test_a_client_that_leaves_in_mid_line_is_refused_without_a_fork(serve):
+    server = serve()
+    with server.begin() as sock:
+        sock.sendall(b"get sha:")
+        sock.shutdown(socket.SHUT_WR)
+        assert read(sock) == NO
+    (line,) = [line for line in server.log().splitlines() if "the request line has no end" in line]
+    assert f" master[{server.pid}] " in line
+    assert server.status()["events"]["malformed"] == 1 and server.records() == []
 
 
 def test_stalled_transfers_do_not_hold_up_a_get(serve, model):

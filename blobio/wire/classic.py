@@ -8,6 +8,7 @@ from blobio.errors import UsageError
 
 OK, NO = b"ok\n", b"no\n"
 MAX_LINE = 160  # a verb, a space, the longest udig of the grammar and CRLF come to 144
+NO_END = "the request line has no end"
 
 
 def format_request(verb: str, udig: str = "") -> bytes:
@@ -17,7 +18,7 @@ def format_request(verb: str, udig: str = "") -> bytes:
 def parse_request(line: bytes) -> tuple[str, str]:
     """Return the verb and the udig, which is empty for wrap."""
     if line[-1:] != b"\n":
-        raise UsageError("the request line has no end")
+        raise UsageError(NO_END)
     verb, _, udig = line[:-1].removesuffix(b"\r").decode("latin-1").partition(" ")
     if verb not in VERBS:
         raise UsageError(f"unknown verb {verb[:40]!r}")
