@@ -63,19 +63,30 @@ class Index:
         if os.pread(self.fd, len(_MAGIC), 0) != _MAGIC or sys.byteorder != "little":
             os.close(self.fd)
             raise RootError(f"{path} is not an index that this release can read")
-        self._remap()
+        self._map = mmap.mmap(self.fd, self._whole_blocks())
+        self._map.madvise(mmap.MADV_RANDOM)
+        self._make_views()
         # The salt spreads keys that a client has chosen to look alike.
         self._salt = int.from_bytes(self._map[_SALT], "little") | 1
 
-    def _remap(self) -> None:
-        mapping = mmap.mmap(self.fd, os.fstat(self.fd).st_size // _BLOCK * _BLOCK)
-        mapping.madvise(mmap.MADV_RANDOM)
-        header = memoryview(mapping)[:_BLOCK].cast("Q")
+    def _whole_blocks(self) -> int:
+        return os.fstat(self.fd).st_size // _BLOCK * _BLOCK
+
+    def _make_views(self) -> None:
+        self._header = header = memoryview(self._map)[:_BLOCK].cast("Q")
         start, depth = (header[_DIRECTORY] >> 8) * _BLOCK, header[_DIRECTORY] & 0xFF
-        directory = memoryview(mapping)[start : start + (4 << depth)].cast("I")
+        self._directory = memoryview(self._map)[start : start + (4 << depth)].cast("I")
+        self._shift = _HASH_BITS - depth
+
+    def _remap(self) -> None:
+        """Grow the mapping in place: a new one would have to fault every page in again."""
         with self._lock:
-            self._map, self._header, self._directory = mapping, header, directory
-            self._shift = _HASH_BITS - depth
+            self._header.release()
+            self._directory.release()
+            try:
+                self._map.resize(self._whole_blocks())
+            finally:
+                self._make_views()
 
     @property
     def keys(self) -> int:
@@ -123,10 +134,11 @@ class Index:
             for number, (low, high, _) in enumerate(replacements, first):
                 for slot in range(low, high):
                     self._directory[slot] = number
+        # A store through the mapping would dirty the kernel's whole folio, and not just one page.
         for base, new in additions:
-            end = base + 32 + 32 * self._map[base]
-            self._map[end : end + len(new)] = new
-            self._map[base] += len(new) // 32
+            count = self._map[base]
+            os.pwrite(self.fd, new.ljust(32 * (_SLOTS - count), b"\0"), base + 32 + 32 * count)
+            os.pwrite(self.fd, bytes([count + len(new) // 32]), base)
         self._count(latest.values(), old_places)
         self.disk.sync_all([self.fd])
 
