@@ -17,6 +17,6 @@ def require(extra: str) -> None:
     """Check that an extra is installed, without loading it."""
     if missing := [name for name in _MODULES[extra] if find_spec(name) is None]:
         raise BlobioError(
-            f"this needs the {extra} extra ({', '.join(missing)} is missing); "
+            f"this needs the {extra} extra (missing: {', '.join(missing)}); "
             f"in blobio's source folder, run: pip install '.[{extra}]'"
         )
