@@ -3,8 +3,10 @@
 import hashlib
 import os
 import shutil
+import signal
 import ssl
 from contextlib import closing
+from pathlib import Path
 
 import psutil
 import pytest
@@ -164,6 +166,23 @@ def test_watch_follows_every_kind_of_change(net):
     await_files(net.mirror, {"a": b"changed"})
     wait_until(lambda: not any((net.mirror / name).exists() for name in ("new", "renamed", "in")))
     watcher.stop()
+
+
+def test_watch_catches_up_when_the_kernel_drops_its_events(net):
+    write_files(net.www, {"doomed": b"0", "a": b"", "b": b""})
+    tap = net.tap()
+    watcher = net.watch()
+    watcher.process.send_signal(signal.SIGSTOP)
+    wait_until(lambda: psutil.Process(watcher.process.pid).status() == psutil.STATUS_STOPPED)
+    # The kernel merges only neighbours that are alike.
+    for number in range(int(Path("/proc/sys/fs/inotify/max_queued_events").read_text()) + 9):
+        os.close(os.open(net.www / "ab"[number % 2], os.O_WRONLY))
+    write_files(net.www, {"new/unseen": b"1"})
+    (net.www / "doomed").unlink()
+    watcher.process.send_signal(signal.SIGCONT)
+    assert sorted(tap.paths(2)) == ["doomed", "new/unseen"]
+    write_files(net.www, {"new/later": b"2"})
+    assert tap.paths(3)[2] == "new/later"
 
 
 def test_watch_waits_for_a_file_to_be_finished(net):

@@ -7,6 +7,7 @@ import re
 import sqlite3
 from contextlib import closing
 
+import pytest
 from harness import (
     BLOBIO,
     MIB,
@@ -279,7 +280,9 @@ def test_another_file_system_below_the_folder(net, mount):
     await_files(net.mirror, files)
 
 
-def test_files_become_blobs(net, server):
+@pytest.mark.parametrize("listen", ["127.0.0.1:0", "http://127.0.0.1:0"])
+def test_files_become_blobs(net, serve, listen):
+    server = serve("--prefork", 3, listen=[listen])
     files = write_files(net.www, {"small": b"small", "twin": b"small", "big": os.urandom(2 * MIB)})
     subscriber = net.subscribe("--service", server.address, "--retry-for", 0)
     net.post("--block-size", "1M")
@@ -292,3 +295,5 @@ def test_files_become_blobs(net, server):
     with server.connect() as blobs:
         wait_until(lambda: len(list(blobs.listing())) == 3)
         assert all(blobs.get(sha256(data)) == data for data in files.values())
+        net.send("small", sum="R,0", udig=sha256(b"small"))
+        wait_until(lambda: blobs.sizes([sha256(b"small")]) == [None])

@@ -24,6 +24,10 @@ class Transport(Closing):
         """Let the service forget the blob once `save` has returned."""
         raise NotImplementedError
 
+    def remove(self, udig: str) -> None:
+        """Have the service forget a blob of which no copy is wanted."""
+        self.take(udig, lambda blob: blob.verify())
+
     def give(self, blob: Blob, forget: Callable[[], None]) -> str:
         """Call `forget` once the service surely has the blob."""
         raise NotImplementedError

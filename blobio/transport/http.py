@@ -123,6 +123,9 @@ class HttpTransport(Transport):
     def take(self, udig: str, save: Callable[[Blob], None]) -> None:
         raise self.lacks("take")  # a GET and then a DELETE would undo a put made in between
 
+    def remove(self, udig: str) -> None:
+        self._ask("DELETE", f"/blobs/{udig}").read()
+
     def eat(self, udig: str) -> None:
         self._ask("GET", f"/blobs/{udig}?verify").read()
 

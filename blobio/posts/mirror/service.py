@@ -73,7 +73,7 @@ class ServiceTarget(Target):
             if job.post.is_removal:
                 job.location = job.post.udig
                 try:
-                    self._transport.take(job.post.udig, lambda blob: blob.verify())
+                    self._transport.remove(job.post.udig)
                 except NotFound:
                     pass
                 except BlobioError as error:
