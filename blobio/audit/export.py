@@ -12,6 +12,7 @@ from blobio.brr import FIELDS
 # By the grammar every field begins with a letter or a digit. But a spreadsheet may split a row at
 # a semicolon or a comma inside a field, and what follows must not be a formula either.
 _FORMULA = re.compile(r'([;,]"*)(?=[=+@-])')
+_BY_KIND = bytes.maketrans(b",+@-", b";===")  # to rule one out faster than the pattern can
 
 
 def as_csv(batches: Iterable[list[Record]]) -> Iterator[str]:
@@ -22,7 +23,8 @@ def as_csv(batches: Iterable[list[Record]]) -> Iterator[str]:
             f'"{chat}",{size},{duration}\n'
             for start, netflow, verb, udig, chat, size, duration in batch
         )
-        yield _FORMULA.sub(r"\1'", text)
+        has_formula = b";=" in text.encode().translate(_BY_KIND, b'"')
+        yield _FORMULA.sub(r"\1'", text) if has_formula else text
 
 
 def _doubled(text: str) -> str:

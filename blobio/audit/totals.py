@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from array import array
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime, timedelta
@@ -19,6 +20,8 @@ _PRECISION = 6
 _STEP = 1 << (_PRECISION - 1)
 _BINS = 50 * _STEP
 _FIRST_EPHEMERAL_PORT = 32768
+# A short cut for most records: IPv4, and the second port too low to be a client's.
+_CLIENT_FIRST = re.compile(r"tcp4~([1-9][0-9.]*+):[0-9]++;[0-9.]++:[12]?[0-9]{1,4}").fullmatch
 
 
 class Totals:
@@ -75,6 +78,8 @@ def combined(groups: Iterable[Totals]) -> Totals:
 
 def client_of(netflow: str) -> str:
     """biod writes the client first, and bio4d the server; a port or a wildcard tells which."""
+    if usual := _CLIENT_FIRST(netflow):
+        return usual[1]
     flow = netflow.partition("~")[2]
     first, _, second = flow.partition(";")
     if second.startswith("uid="):
