@@ -8,7 +8,7 @@ import time
 
 from biod import log
 from biod.scoreboard import BEAT, CROWDED, EVENT, GROWN, Scoreboard
-from blobio.errors import describe
+from blobio.errors import NoSpace, describe
 from blobio.store.base import Observer
 
 TYPE_CHECKING = False
@@ -69,6 +69,10 @@ class Site(Observer):
         self.alive()
         if self.on_progress:
             self.on_progress()
+
+    def guard_min_free(self, unwritten: int) -> None:
+        if self.config.min_free and self.root.free_bytes() - unwritten < self.config.min_free:
+            raise NoSpace("No space left on device: the server is down to its --min-free")
 
     def should_yield(self) -> bool:
         """Should a connection that is between requests be closed?"""

@@ -11,7 +11,7 @@ from biod.site import ConnectionLost, Site
 from blobio.blob import SMALL, Blob
 from blobio.brr import VERBS, Request
 from blobio.disk import read_span
-from blobio.errors import BlobioError, Denied, NoSpace, NotFound, TooLarge, as_refusal, describe
+from blobio.errors import BlobioError, Denied, NotFound, TooLarge, as_refusal, describe
 from blobio.udig import empty_udig
 
 TYPE_CHECKING = False
@@ -115,8 +115,7 @@ class Verbs:
         config = self.config
         if size > config.max_blob_size:
             raise TooLarge(f"File too large: the server's limit is {config.max_blob_size} bytes")
-        if config.min_free and self.site.root.free_bytes() - unwritten < config.min_free:
-            raise NoSpace("No space left on device: the server is down to its --min-free")
+        self.site.guard_min_free(unwritten)
 
     def begin_keep(self, udig: str) -> Request:
         """To an announcer it is a put, since the first put's worker may have died unrecorded."""

@@ -159,6 +159,11 @@ def remove(path: str) -> bool:
     return True
 
 
+def free_bytes(path: str) -> int:
+    usage = os.statvfs(path)
+    return usage.f_bavail * usage.f_frsize
+
+
 def names_in(folder: str) -> list[str]:
     """List a folder that may not exist."""
     try:

@@ -62,7 +62,6 @@ class StreamHasher:
         if not self._threaded:
             from _queue import SimpleQueue  # `queue` would bring `threading`
 
-            self._catch_up()
             self._chunks: SimpleQueue[bytes] = SimpleQueue()
             self._hashed: SimpleQueue[None] = SimpleQueue()
             try:

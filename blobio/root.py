@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from blobio.disk import Disk
+from blobio.disk import Disk, free_bytes
 from blobio.errors import EBUSY, EPERM, RootError, describe, refusal
 from blobio.spool.live import LiveLog
 from blobio.spool.wraps import Wraps
@@ -64,8 +64,7 @@ class Root:
         return self.store.claim(udig)
 
     def free_bytes(self) -> int:
-        usage = os.statvfs(self.tree.layout.data)
-        return usage.f_bavail * usage.f_frsize
+        return free_bytes(self.tree.layout.data)
 
     def _check_format(self) -> bool:
         try:

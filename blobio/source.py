@@ -59,11 +59,11 @@ def changed(path: Path) -> SourceChanged:
 
 
 def check_unchanged(path: Path, before: os.stat_result, after: os.stat_result) -> None:
-    if stat.S_ISREG(before.st_mode) and _version(before) != _version(after):
+    if stat.S_ISREG(before.st_mode) and version_of(before) != version_of(after):
         raise changed(path)
 
 
-def _version(status: os.stat_result) -> tuple[int, ...]:
+def version_of(status: os.stat_result) -> tuple[int, ...]:
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 

@@ -10,7 +10,7 @@ from biod.site import Site
 from blobio.blob import SMALL
 from blobio.cacher import packets
 from blobio.cacher.packets import ENTRY, PLAIN_REQUEST, SIZED_KEY
-from blobio.errors import NoSpace, TooLarge
+from blobio.errors import TooLarge
 
 PATIENCE = 3.0  # every other writer waits meanwhile, so a writer must have its bytes ready
 _LEAST_RATE = 4 << 20
@@ -62,11 +62,9 @@ class Turn:
         return entries
 
     def _check_limits(self, size: int, unwritten: int) -> None:
-        config = self._site.config
-        if size > (limit := config.largest_value):
+        if size > (limit := self._site.config.largest_value):
             raise TooLarge(f"File too large: the cacher's limit for a value is {limit} bytes")
-        if config.min_free and self._site.root.free_bytes() - unwritten < config.min_free:
-            raise NoSpace("No space left on device: the server is down to its --min-free")
+        self._site.guard_min_free(unwritten)
 
     def _receive(self, most: int) -> memoryview:
         if self._patience <= 0:

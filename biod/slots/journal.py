@@ -18,7 +18,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
 
-    from blobio.disk import Disk, read_span
+    from blobio.disk import Disk
     from blobio.store.scratch import Scratch
 
 NAME = "journal"

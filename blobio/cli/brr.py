@@ -12,7 +12,7 @@ from blobio.arguments import checked
 from blobio.audit import export, render, totals
 from blobio.audit.chain import Chain
 from blobio.audit.records import BadRecord, Record, read_records
-from blobio.cli.options import Command, run_subcommand, size, transport_for
+from blobio.cli.options import Command, open_input, run_subcommand, size, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import NO, OK, plural, report
 from blobio.errors import UsageError
@@ -63,7 +63,7 @@ def _parse(command: Command, arguments: list[str]) -> Namespace:
 
 
 def _from_file(path: str) -> Iterator[list[Record]]:
-    with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
+    with open_input(path) as file:
         yield from read_records(file, "standard input" if path == "-" else path)
 
 

@@ -6,7 +6,7 @@ import sys
 
 from blobio import udig as udigs
 from blobio.arguments import checked
-from blobio.cli.options import Command, size, transport_for
+from blobio.cli.options import Command, open_input, size, transport_for
 from blobio.cli.report import OK, plural
 from blobio.errors import BlobioError, UsageError
 from blobio.listing import read_listing
@@ -81,7 +81,7 @@ def run_load(arguments: list[str]) -> int:
 
 
 def _listed() -> Iterator[str]:
-    with open(0, "rb", closefd=False) as stdin:
+    with open_input("-") as stdin:
         for entry in read_listing(stdin, "standard input"):
             if isinstance(entry, UsageError):
                 raise entry

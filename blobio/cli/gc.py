@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from blobio.audit.chain import Chain
 from blobio.brr import Request
-from blobio.cli.options import Command, root_for
+from blobio.cli.options import Command, open_input, root_for
 from blobio.cli.report import OK, plural, say
 from blobio.disk import names_in
 from blobio.errors import UsageError
@@ -65,7 +65,7 @@ def run_gc(arguments: list[str]) -> int:
 def _listed(path: str) -> Iterator[tuple[str]]:
     """Any doubt about a listing stops the command before it has removed anything."""
     count = 0
-    with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
+    with open_input(path) as file:
         for entry in read_listing(file, path):
             if isinstance(entry, UsageError):
                 raise entry

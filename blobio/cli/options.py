@@ -16,6 +16,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from argparse import Namespace
     from collections.abc import Callable
+    from io import BufferedReader
 
     from blobio.output import Writable
     from blobio.transport.base import Transport
@@ -155,6 +156,11 @@ def output_for(options: Namespace) -> str | Writable:
     if path and os.path.isdir(path):
         raise UsageError(f"{path} is a folder; name a file")
     return sys.stdout.buffer if path in (None, "-") else str(path)
+
+
+def open_input(path: str) -> BufferedReader:
+    """Open a file, or for `-` standard input, which closing the result leaves open."""
+    return open(0 if path == "-" else path, "rb", closefd=path != "-")
 
 
 def root_for(options: Namespace) -> str:

@@ -7,7 +7,7 @@ import stat
 import sys
 
 from blobio.blob import CHUNK, Blob, verified
-from blobio.cli.options import transport_for
+from blobio.cli.options import open_input, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import OK, report, say
 from blobio.disk import FOLDER, Descriptor, Disk
@@ -58,7 +58,7 @@ class _Restore:
 
     def _entries(self) -> Iterator[Entry]:
         entry = None
-        with open(sys.stdin.fileno(), "rb", closefd=False) as stdin:
+        with open_input("-") as stdin:
             for entry in read_listing(stdin, "the listing"):
                 if isinstance(entry, UsageError):
                     self._fail(entry)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from blobio.arguments import checked
-from blobio.cli.options import Command, dialer_for
+from blobio.cli.options import Command, dialer_for, open_input
 from blobio.errors import UsageError
 from blobio.extras import require
 from blobio.slots.caps import Cap, looks_like_cap
@@ -68,7 +68,7 @@ def cap_for(options: Namespace, takes_file: bool = False) -> Cap:
 
 
 def _read_cap(path: str) -> Cap:
-    with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
+    with open_input(path) as file:
         stripped = (line.strip() for _, line in numbered_lines(file, path))
         lines = (line for line in stripped if line and not line.startswith("#"))
         text, more = next(lines, ""), next(lines, "")

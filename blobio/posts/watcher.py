@@ -19,6 +19,7 @@ from blobio.disk import Descriptor
 from blobio.errors import BlobioError
 from blobio.folders import walk
 from blobio.posts.post import PRIVATE_PREFIX
+from blobio.source import version_of
 
 _GATHER = 0.05  # a temporary file that is renamed at once is never announced
 _OPEN_FILE_DELAY = 0.5
@@ -52,7 +53,7 @@ class Watcher(Closing):
         self._relay = _Relay()
         signal.signal(signal.SIGIO, signal.SIG_IGN)  # sent if a writer meets the lease below
         if not with_existing:
-            self._known = {path: _version(status) for path, status in self._walk(top)}
+            self._known = {path: version_of(status) for path, status in self._walk(top)}
         self._observer = Observer()
         self._observer.schedule(self._relay, top, recursive=True)
         self._observer.start()
@@ -112,7 +113,7 @@ class Watcher(Closing):
 
     def _find_new(self, folder: str, due: float) -> None:
         for path, status in self._walk(folder):
-            if self._known.get(path) != _version(status):
+            if self._known.get(path) != version_of(status):
                 self._due.setdefault(path, (due, False))
 
     def _find_missing(self, folders: set[str], due: float) -> None:
@@ -151,11 +152,7 @@ class Watcher(Closing):
         if is_open:
             self._due[path] = time.monotonic() + _OPEN_FILE_DELAY, seems_finished
             return ()
-        return _version(status)
-
-
-def _version(status: os.stat_result) -> tuple[int, ...]:
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return version_of(status)
 
 
 def _is_open_for_writing(path: str) -> bool | None:

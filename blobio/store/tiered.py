@@ -11,7 +11,7 @@ import os
 import time
 
 from blobio.blob import SMALL, Blob
-from blobio.disk import Disk, locked, remove, still_names, try_lock
+from blobio.disk import Disk, free_bytes, locked, remove, still_names, try_lock
 from blobio.errors import EPERM, BlobioError, Corrupt, Refused, not_found, refusal
 from blobio.parallel import batched
 from blobio.store.base import Claim, Failure, Store
@@ -71,8 +71,7 @@ class TieredStore(Store):
         return None
 
     def has_room_for(self, size: int) -> bool:
-        usage = os.statvfs(self.clean.layout.data)
-        fits_disk = usage.f_bavail * usage.f_frsize - size > self.min_free
+        fits_disk = free_bytes(self.clean.layout.data) - size > self.min_free
         return fits_disk and size <= (self.cache_size or size)
 
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
