@@ -1,0 +1,1 @@
+"""What each release promised, checked against the release itself."""

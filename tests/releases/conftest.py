@@ -1,0 +1,21 @@
+import contextlib
+
+import pytest
+
+from releases.installs import COMMITS, installed
+
+
+@pytest.fixture(params=COMMITS)
+def release(request):
+    return installed(request.param)
+
+
+@pytest.fixture
+def serve_with(root):
+    """Like `serve`, with the biod of the install that is given first."""
+    with contextlib.ExitStack() as servers:
+
+        def start(install, *flags, root=root, **options):
+            return servers.enter_context(install.serve(root, *flags, **options))
+
+        yield start
