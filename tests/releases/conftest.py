@@ -5,7 +5,7 @@ import pytest
 from releases.installs import COMMITS, installed
 
 
-@pytest.fixture(params=COMMITS)
+@pytest.fixture(scope="session", params=COMMITS)  # so that it can skip before Ceph starts
 def release(request):
     return installed(request.param)
 
