@@ -25,10 +25,11 @@ test: $(VENV)/installed-dev $(PEERS)
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
 soak: $(VENV)/installed-dev
-	BLOBIO_KILLS=1000 $(BIN)/pytest --timeout 3600 -s tests/test_kills.py -k random_kills
+	BLOBIO_KILLS=1000 $(BIN)/pytest --timeout 3600 -s tests/server/test_kills.py -k random_kills
 
 bench: $(VENV)/installed-dev $(PEERS)
 	PYTHONPATH=tests $(BIN)/python -m bench $(ARGS)

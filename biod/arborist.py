@@ -6,18 +6,19 @@ import os
 import select
 import time
 
-from biod import log
-from biod.scoreboard import BEAT
-from biod.signals import wake_on_term
+from biod.layers import LAYERS
+from biod.process.scoreboard import BEAT
+from biod.process.signals import wake_on_term
+from biod.service import log
 from blobio.errors import describe
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from biod.site import Site
+    from biod.process.context import Context
     from blobio.root import Root
 
 _SWEEP_EVERY = 60.0
-_WATCH_CACHE_EVERY = 0.1
+_CHORES_EVERY = 0.1
 
 
 def sweep(root: Root) -> None:
@@ -30,37 +31,35 @@ def sweep(root: Root) -> None:
         log.error(f"cannot sweep: {describe(error)}")
 
 
-def run(site: Site, chores: int) -> None:
-    """Each chore is a line: `sweep`, or `trim FOLDER`."""
+def run(context: Context, requests: int) -> None:
+    """Each request is a line: `sweep`, or `trim FOLDER`."""
     poller = select.poll()
-    for fd in (chores, site.retire, wake_on_term()):
+    for fd in (requests, context.retire, wake_on_term()):
         poller.register(fd, select.POLLIN)
-    next_sweep, evictor = 0.0, None
-    if site.config.cache_size:
-        from biod.tiers.evictor import Evictor
-
-        evictor = Evictor(site)
+    next_sweep = 0.0
+    hooks = (layer.chore for layer in LAYERS if layer.chore)
+    chores = [hook.load()(context) for hook in hooks if hook.applies(context.config)]
     while True:
-        site.row[BEAT] = 0
-        rest = _WATCH_CACHE_EVERY if evictor else max(0, next_sweep - time.monotonic())
+        context.row[BEAT] = 0
+        rest = _CHORES_EVERY if chores else max(0, next_sweep - time.monotonic())
         ready = {fd for fd, _ in poller.poll(rest * 1000)}
-        site.beat()
-        if evictor:
-            evictor.check()
-        for chore in _read_chores(chores):
-            verb, _, folder = os.fsdecode(chore).partition(" ")
+        context.beat()
+        for chore in chores:
+            chore.check()
+        for request in _read_requests(requests):
+            verb, _, folder = os.fsdecode(request).partition(" ")
             if verb == "trim":
-                site.root.tree.layout.trim(os.path.join(site.root.path, folder))
+                context.root.tree.layout.trim(os.path.join(context.root.path, folder))
             else:
                 next_sweep = 0
         if time.monotonic() >= next_sweep:
-            sweep(site.root)
+            sweep(context.root)
             next_sweep = time.monotonic() + _SWEEP_EVERY
-        if ready - {chores}:
+        if ready - {requests}:
             return
 
 
-def _read_chores(pipe: int) -> list[bytes]:
+def _read_requests(pipe: int) -> list[bytes]:
     try:
         return os.read(pipe, 1 << 20).splitlines()  # all that a pipe holds, so no line is cut
     except BlockingIOError:

@@ -8,13 +8,14 @@ import select
 import stat
 import time
 
-from biod import log
-from biod.scoreboard import BEAT
-from biod.signals import wake_on_term
-from biod.site import NO_PIPE, Site, is_ready
-from blobio.disk import Descriptor, remove, still_names
+from biod.process.context import NO_PIPE, Context, is_ready
+from biod.process.scoreboard import BEAT
+from biod.process.signals import wake_on_term
+from biod.service import log
 from blobio.errors import describe
-from blobio.spool.live import PIPE_SIZE
+from blobio.outage import Outage
+from blobio.records.live import PIPE_SIZE
+from blobio.unix.disk import Descriptor, remove, still_names
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -57,44 +58,48 @@ def flush(root: Root, pipe: int, sync: bool) -> None:
             root.disk.sync_all([written.fd])
 
 
-def run(site: Site) -> None:
+def run(context: Context) -> None:
     poller = select.poll()
-    for fd in (site.records, site.retire, wake_on_term()):
+    for fd in (context.records, context.retire, wake_on_term()):
         if fd != NO_PIPE:
             poller.register(fd, select.POLLIN)
-    last_sync, is_dirty, complaint = 0.0, True, ""
+    last_sync, is_dirty = 0.0, True
+    outage = Outage(
+        log.error,
+        "cannot write the records: {cause}; they wait in the pipe",
+        "records are being written again",
+        log.info,
+        (_RETRY_EVERY, _RETRY_EVERY),
+    )
     while True:
-        site.row[BEAT] = 0
+        context.row[BEAT] = 0
         ready = {fd for fd, _ in poller.poll(_SYNC_EVERY * 1000 if is_dirty else None)}
-        site.beat()
-        is_leaving = bool(ready - {site.records})
-        if is_leaving and is_ready(site.lifeline, 0.02):
-            _outlast_workers(site)
+        context.beat()
+        is_leaving = bool(ready - {context.records})
+        if is_leaving and is_ready(context.lifeline, 0.02):
+            _outlast_workers(context)
         is_dirty = not is_leaving and time.monotonic() - last_sync < _SYNC_EVERY
         try:
-            flush(site.root, site.records, sync=not is_dirty)
+            flush(context.root, context.records, sync=not is_dirty)
         except OSError as error:
-            if complaint != (complaint := describe(error)):
-                log.error(f"cannot write the records: {complaint}; they wait in the pipe")
+            outage.failed(error)
             is_dirty = True
         else:
-            if complaint:
-                log.info("records are being written again")
-            complaint = ""
+            outage.ended()
             last_sync = last_sync if is_dirty else time.monotonic()
         if is_leaving:
             return
-        is_ready(site.retire, _RETRY_EVERY if complaint else _GATHER)
+        is_ready(context.retire, outage.delay or _GATHER)
 
 
-def _outlast_workers(site: Site) -> None:
+def _outlast_workers(context: Context) -> None:
     """The master is gone. Wait until the last worker has written its record and let go too."""
     try:
-        reader = os.open(site.root.log.pipe, os.O_RDONLY | os.O_NONBLOCK)
+        reader = os.open(context.root.log.pipe, os.O_RDONLY | os.O_NONBLOCK)
     except OSError:
         return
-    os.close(site.records)
-    site.records = reader
+    os.close(context.records)
+    context.records = reader
     poller = select.poll()
     poller.register(reader, 0)  # only the hang-up
     poller.poll(_LAST_RECORDS * 1000)

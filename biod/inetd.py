@@ -5,17 +5,19 @@ from __future__ import annotations
 import os
 import time
 
-from biod import arborist, dispatch, log, startup
-from biod.access import identify, is_loopback
-from biod.scoreboard import Scoreboard
-from biod.site import Site
-from biod.title import set_title
+from biod import arborist, startup
+from biod.process.context import Context
+from biod.process.scoreboard import Scoreboard
+from biod.requests import dispatch
+from biod.requests.access import identify, is_loopback
+from biod.service import log
+from biod.service.title import set_title
 from blobio.errors import describe
 from blobio.text import one_line
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from biod.config import Config
+    from biod.settings.config import Config
 
 
 def silence_stderr() -> None:
@@ -48,7 +50,7 @@ def serve(config: Config) -> None:
     set_title("inetd")
     tls = startup.load_tls(config)
     if config.user:
-        from biod.privileges import Identity
+        from biod.service.privileges import Identity
 
         identity = Identity(config.user)
         identity.borrow(config)
@@ -65,11 +67,11 @@ def serve(config: Config) -> None:
         peer.is_exposed = not is_loopback(peer.host)
         for fd in (0, 1):
             os.set_blocking(fd, False)
-        site = Site(config, root, Scoreboard(1))
-        site.tls = tls
-        link = dispatch.connect(site, config.dialect, 0, 1, b"")
-        link.deadline = time.monotonic() + config.request_timeout
-        dispatch.serve(link, config.dialect, peer)
+        context = Context(config, root, Scoreboard(1))
+        context.tls = tls
+        connection = dispatch.connect(context, config.dialect, 0, 1, b"")
+        connection.deadline = time.monotonic() + config.request_timeout
+        dispatch.serve(connection, config.dialect, peer)
     except Exception as error:
         log.crash(error)
     finally:

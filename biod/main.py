@@ -5,7 +5,8 @@ from __future__ import annotations
 import sys
 
 from biod import startup
-from biod.config import CommandLine, Config
+from biod.settings.command_line import CommandLine
+from biod.settings.config import Config
 from blobio.errors import BlobioError, UsageError, describe
 from blobio.text import one_line
 
@@ -48,7 +49,7 @@ def main() -> int:
 
 
 def _serve_detached(command_line: CommandLine, config: Config) -> None:
-    from biod.detach import detach
+    from biod.service.detach import detach
 
     starter = detach()
     try:
@@ -59,16 +60,16 @@ def _serve_detached(command_line: CommandLine, config: Config) -> None:
 
 
 def _serve(command_line: CommandLine, config: Config, on_ready: Callable[[], None]) -> None:
-    from biod.listeners import Listeners
-    from biod.master import Master
-    from blobio.pidfile import PidFile
+    from biod.master.loop import Master
+    from biod.requests.listeners import Listeners
+    from blobio.unix.pidfile import PidFile
 
     listeners = Listeners(config.dialect)
     startup.raise_descriptor_limit()
     tls = startup.load_tls(config)
     identity = None
     if config.user:
-        from biod.privileges import Identity
+        from biod.service.privileges import Identity
 
         identity = Identity(config.user)
         identity.borrow(config)

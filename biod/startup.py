@@ -5,8 +5,10 @@ from __future__ import annotations
 import os
 import resource
 
-from biod import log
-from blobio.address import HTTP, HTTPS
+from biod.layers import LAYERS
+from biod.requests.dispatch import DIALECTS
+from biod.service import log
+from blobio.address import HTTPS, parse_address
 from blobio.errors import UsageError
 from blobio.root import Root
 
@@ -14,8 +16,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from ssl import SSLContext
 
-    from biod.config import Config
-    from biod.listeners import Listener, Listeners
+    from biod.requests.listeners import Listener, Listeners
+    from biod.settings.config import Config
 
 _WANTED_DESCRIPTORS = 8192
 
@@ -35,10 +37,10 @@ def raise_descriptor_limit() -> None:
 def open_root(config: Config) -> Root:
     root = Root(config.root, sync=not config.no_sync)
     root.retains = config.retain
-    if config.parent or config.backing:
-        from biod.tiers.upstream import attach
-
-        attach(root, config)
+    root.space.floor = config.min_free
+    for layer in LAYERS:
+        if layer.store and layer.store.applies(config):
+            layer.store.load()(root, config)
     return root
 
 
@@ -54,18 +56,16 @@ def listen(listeners: Listeners, config: Config) -> list[Listener]:
     default = [] if listeners.inherited else [config.default_listen]
     if not config.tls_cert and any(each.dialect == HTTPS for each in listeners.inherited):
         raise UsageError("an activated socket is named https, which needs tls-cert and tls-key")
-    if any(text.startswith(HTTP) for text in [*config.listen, *default]) or any(
-        each.dialect in (HTTP, HTTPS) for each in listeners.inherited
-    ):
-        for module in ["session"] + ["keys"] * config.cacher:  # once, and not in each worker
-            __import__(f"biod.gateway.{module}")
+    wanted = [parse_address(text).dialect for text in config.listen or default]
+    for dialect in {*wanted, *(each.dialect for each in listeners.inherited)} & DIALECTS.keys():
+        DIALECTS[dialect].load().preload(config)  # once, and not in each worker
     return listeners.listen_on(config.listen or default, config.socket_mode)
 
 
 def load_tls(config: Config, current: SSLContext | None = None) -> SSLContext | None:
     if not config.tls_cert:
         return None
-    from biod.gateway.tls import load_context
+    from biod.requests.tls import load_context
 
     try:
         return load_context(config.tls_cert, config.tls_key)
@@ -89,4 +89,4 @@ def notices(config: Config, listeners: list[Listener]) -> list[str]:
 
 
 def _is_open_to_all(config: Config, dialect: str) -> bool:
-    return dialect not in (HTTP, HTTPS) or not config.read_token or config.anonymous_write
+    return dialect not in DIALECTS or bool(DIALECTS[dialect].load().is_open_to_all(config))

@@ -5,55 +5,55 @@ from __future__ import annotations
 import os
 import select
 
-from biod import dispatch, log
-from biod.lobby import read_more
-from biod.scoreboard import BEAT, CONNECTIONS
-from biod.signals import wake_on_term
-from biod.site import is_ready
+from biod.process.context import is_ready
+from biod.process.scoreboard import BEAT, CONNECTIONS
+from biod.process.signals import wake_on_term
+from biod.requests import dispatch
+from biod.service import log
 from blobio.errors import describe
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from biod.handoff import Handoff
-    from biod.listeners import Arrival, Listener
-    from biod.site import Site
+    from biod.process.context import Context
+    from biod.requests.handoff import Handoff
+    from biod.requests.listeners import Arrival, Listener
 
 _BRIEF_WAIT = 0.005
 
 
-def serve(site: Site, arrival: Arrival, data: bytes) -> None:
+def serve(context: Context, arrival: Arrival, data: bytes) -> None:
     fd, dialect, peer = arrival
-    site.beat()
+    context.beat()
     try:
-        dispatch.serve(dispatch.connect(site, dialect, fd, fd, data), dialect, peer)
+        dispatch.serve(dispatch.connect(context, dialect, fd, fd, data), dialect, peer)
     finally:
         os.close(fd)
 
 
-def run_pool_worker(site: Site, listeners: list[Listener], handoff: Handoff) -> None:
+def run_pool_worker(context: Context, listeners: list[Listener], handoff: Handoff) -> None:
     by_fd = {listener.fd: listener for listener in listeners}
     poller = select.epoll()
     for fd in (*by_fd, handoff.fd):
         poller.register(fd, select.EPOLLIN | select.EPOLLEXCLUSIVE)
-    for fd in (site.retire, wake_on_term()):
+    for fd in (context.retire, wake_on_term()):
         poller.register(fd, select.EPOLLIN)
-    row = site.row
+    row = context.row
     while True:
         row[BEAT] = 0
         ((fd, _),) = poller.poll(-1, 1)
         if fd in by_fd:
-            work = _accept(site, by_fd[fd], handoff)
-        elif fd == handoff.fd and not is_ready(site.lifeline):
+            work = _accept(context, by_fd[fd], handoff)
+        elif fd == handoff.fd and not is_ready(context.lifeline):
             work = handoff.receive()
         else:
             return
         if work:
             row[CONNECTIONS] += 1
-            serve(site, *work)
+            serve(context, *work)
 
 
-def _accept(site: Site, listener: Listener, handoff: Handoff) -> tuple[Arrival, bytes] | None:
-    """Return a connection whose request has come. Leave any other to the master's lobby."""
+def _accept(context: Context, listener: Listener, handoff: Handoff) -> tuple[Arrival, bytes] | None:
+    """Return a connection whose request has come. Leave any other to wait in the master."""
     try:
         arrival = listener.accept()
     except OSError as error:
@@ -61,12 +61,12 @@ def _accept(site: Site, listener: Listener, handoff: Handoff) -> tuple[Arrival, 
         raise SystemExit(1) from None  # the master answers until a new worker can
     if arrival is None:
         return None
-    data, is_over = read_more(arrival, b"")
+    data, is_over = dispatch.read_more(arrival, b"")
     if not is_over and not is_ready(listener.fd) and is_ready(arrival[0], _BRIEF_WAIT):
-        data, is_over = read_more(arrival, data)
+        data, is_over = dispatch.read_more(arrival, data)
     if is_over:
         return arrival, data
-    site.row[CONNECTIONS] += 1
+    context.row[CONNECTIONS] += 1
     handoff.send(arrival, data)
     os.close(arrival[0])
     return None

@@ -9,17 +9,17 @@ from blobio import udig as udigs
 from blobio.address import DEFAULT_PORT, TWO_STAGE, parse_address
 from blobio.blob import Blob, Closing
 from blobio.errors import BlobioError, Corrupt, NotFound, UsageError
-from blobio.output import save
-from blobio.source import check_unchanged, open_file, open_source
+from blobio.files.output import save
+from blobio.files.source import check_unchanged, open_file, open_source
 from blobio.transport import open_transport
-from blobio.transport.link import Dialer
+from blobio.transport.connection import Dialer
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
 
-    from blobio.output import Writable
-    from blobio.source import Data, Path
+    from blobio.files.output import Writable
+    from blobio.files.source import Data, Path
     from blobio.transport.base import Transport
 
 DEFAULT_TIMEOUT = 60.0

@@ -87,6 +87,8 @@ class WrongDigest(Refused):
     errno = 84
 
 
+Failure = BlobioError | OSError
+
 _BY_ERRNO = {
     kind.errno: kind
     for kind in (

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 
-from blobio.disk import Disk, free_bytes
 from blobio.errors import EBUSY, EPERM, RootError, describe, refusal
-from blobio.spool.live import LiveLog
-from blobio.spool.wraps import Wraps
+from blobio.records.live import LiveLog
+from blobio.records.wraps import Wraps
 from blobio.store.layout import Layout
+from blobio.store.space import FreeSpace
 from blobio.store.tree import TreeStore
+from blobio.unix.disk import Disk
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -49,6 +50,7 @@ class Root:
         self.store: Store = self.tree
         self.log = LiveLog(path, self.disk)
         self.wraps = Wraps(self.log, self.tree)
+        self.space = FreeSpace(f"{path}/data")
         self.retains = False
 
     def use_store(self, store: Store) -> None:
@@ -62,9 +64,6 @@ class Root:
         if self.wraps.is_unrolled(udig):
             raise refusal(EBUSY, f"{udig} is a wrapped log; roll its set before taking it")
         return self.store.claim(udig)
-
-    def free_bytes(self) -> int:
-        return free_bytes(self.tree.layout.data)
 
     def _check_format(self) -> bool:
         try:

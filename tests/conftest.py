@@ -2,8 +2,8 @@ import os
 import subprocess
 
 import pytest
-from harness import Server, need, need_root
 from hypothesis import HealthCheck, settings
+from support.harness import Server, need, need_program, need_root, run
 
 settings.register_profile(
     "seeded",
@@ -62,13 +62,13 @@ def mount():
     need_root()
     points = []
 
-    def run(*arguments):
+    def mount_one(*arguments):
         os.makedirs(arguments[-1], exist_ok=True)
         done = subprocess.run(["mount", *map(str, arguments)], capture_output=True)
         need(done.returncode == 0, f"the right to mount: {done.stderr.decode().strip()}")
         points.append(arguments[-1])
 
-    yield run
+    yield mount_one
     for point in reversed(points):
         subprocess.run(["umount", "--lazy", point], capture_output=True)
 
@@ -76,8 +76,31 @@ def mount():
 @pytest.fixture(scope="session")
 def ceph(tmp_path_factory):
     """Tests that use it belong to the xdist group "ceph", so that only one is started."""
-    from ceph import Ceph
+    from support.ceph import Ceph
 
     with Ceph() as cluster:
         cluster.start(tmp_path_factory.mktemp("ceph"))
         yield cluster
+
+
+@pytest.fixture
+def certificate(tmp_path):
+    run(
+        need_program("openssl"),
+        "req",
+        "-x509",
+        "-newkey",
+        "ec",
+        "-pkeyopt",
+        "ec_paramgen_curve:P-256",
+        "-nodes",
+        "-subj",
+        "/CN=test",
+        "-addext",
+        "subjectAltName=IP:127.0.0.1",
+        "-keyout",
+        tmp_path / "key",
+        "-out",
+        tmp_path / "cert",
+    )
+    return "--tls-cert", tmp_path / "cert", "--tls-key", tmp_path / "key"

@@ -1,0 +1,1 @@
+"""The announcer: posts each new blob over AMQP."""

@@ -16,23 +16,23 @@ from collections.abc import Iterable, Iterator
 
 import psutil
 
-from biod import log
 from biod.announcer.backlog import Backlog, Owed
 from biod.announcer.recovery import stored_since
 from biod.announcer.settings import is_gateway
 from biod.announcer.trail import BrokenChain, Trail
-from biod.signals import wake_on_term
-from biod.site import ConnectionLost, Site
+from biod.process.context import ConnectionLost, Context
+from biod.process.signals import wake_on_term
+from biod.service import log
 from blobio.address import Address
-from blobio.disk import Descriptor, try_lock
 from blobio.errors import BlobioError, Corrupt, NotFound, describe
+from blobio.outage import Outage
 from blobio.posts import sums
 from blobio.posts.broker import Broker
 from blobio.posts.compose import blob_path, compose, format_parts
 from blobio.posts.message import Message, format_stamp
-from blobio.posts.outage import Outage
 from blobio.posts.publisher import BATCH, Publisher
 from blobio.udig import is_valid
+from blobio.unix.disk import Descriptor, try_lock
 
 _TICK = 0.05
 _LONGEST_HOLD = 0.2  # a post waits no longer than this for others to share its confirm
@@ -49,27 +49,27 @@ class _Leaving(Exception):
 class _Pulse:
     """Shows the master that we are alive, and hears when it is time to go."""
 
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, context: Context) -> None:
+        self._context = context
         self._poller = select.poll()
-        for fd in (site.retire, site.lifeline, wake_on_term()):
+        for fd in (context.retire, context.lifeline, wake_on_term()):
             self._poller.register(fd, select.POLLIN)
 
     def __call__(self, seconds: float = 0) -> None:
-        self._site.beat()
+        self._context.beat()
         if self._poller.poll(seconds * 1000):
             raise _Leaving
 
 
-def run(site: Site, listening: list[Address]) -> None:
-    pulse, spool = _Pulse(site), site.root.log.folder
+def run(context: Context, _: object) -> None:
+    pulse, spool = _Pulse(context), context.root.log.folder
     try:
-        with Descriptor(site.root.disk.create(f"{spool}/announcer.lock", os.O_RDONLY)) as lock:
+        with Descriptor(context.root.disk.create(f"{spool}/announcer.lock", os.O_RDONLY)) as lock:
             while not try_lock(lock.fd):  # at a reload, until the old announcer has left
                 pulse(_TICK)
-            base_url = site.config.announce_url or _gateway_url(listening)
+            base_url = context.config.announce_url or _gateway_url(context.listening)
             with Backlog(f"{spool}/announcer.db") as backlog:
-                _Announcer(site, backlog, base_url, pulse).run()
+                _Announcer(context, backlog, base_url, pulse).run()
     except (_Leaving, ConnectionLost):
         pass
     except _FAILURES as error:
@@ -86,13 +86,13 @@ def _gateway_url(listening: list[Address]) -> str:
 
 
 class _Announcer:
-    def __init__(self, site: Site, backlog: Backlog, base_url: str, pulse: _Pulse) -> None:
-        config = site.config
-        self._site = site
+    def __init__(self, context: Context, backlog: Backlog, base_url: str, pulse: _Pulse) -> None:
+        config = context.config
+        self._context = context
         self._backlog = backlog
         self._base_url = base_url
         self._pulse = pulse
-        self._trail = Trail(site.root)
+        self._trail = Trail(context.root)
         self._cursor = backlog.cursor() or self._trail.beginning(_server_start())
         self._log_version: object = None
         self._publisher = Publisher(
@@ -106,7 +106,7 @@ class _Announcer:
     def run(self) -> None:
         unrecorded: Iterable[str] = ()
         if (since := self._backlog.unsure_since()) is not None:
-            unrecorded = stored_since(self._site.root.tree.layout.data, since, self._pulse)
+            unrecorded = stored_since(self._context.root.tree.layout.data, since, self._pulse)
         self._backlog.add(((udig, False) for udig in unrecorded), self._cursor)
         self._backlog.mark_running(_server_start())
         try:
@@ -115,7 +115,9 @@ class _Announcer:
             self._backlog.mark_stopped()
 
     def _announce(self) -> None:
-        outage = Outage(log.warning, "posts are kept until it is mended", "posts are going out")
+        outage = Outage(
+            log.warning, "{cause}; posts are kept until it is mended", "posts are going out"
+        )
         publisher = self._publisher
         log.info(f"announcing {self._base_url} to {publisher.exchange} on {publisher.broker}")
         is_connected = False
@@ -142,7 +144,7 @@ class _Announcer:
     def _keep_up(self) -> None:
         self._pulse()
         try:
-            status = os.stat(self._site.root.log.path)
+            status = os.stat(self._context.root.log.path)
         except FileNotFoundError:  # not begun yet, or between a wrap's renames
             return
         version = status.st_ino, status.st_size, status.st_mtime_ns
@@ -161,7 +163,7 @@ class _Announcer:
 
     def _owe_everything(self) -> None:
         def blobs() -> Iterator[tuple[str, bool]]:
-            for udig, _ in self._site.store.listing():
+            for udig, _ in self._context.store.listing():
                 self._pulse()
                 yield udig, False
 
@@ -202,7 +204,7 @@ class _Announcer:
     def _post_for(self, udig: str) -> Message | None:
         hasher = sums.new_hasher(sums.SHA512)
         try:
-            with self._site.store.open(udig) as blob:
+            with self._context.store.open(udig) as blob:
                 for chunk in blob.chunks():
                     hasher.update(chunk)
                     if blob.data is None:

@@ -9,9 +9,9 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 
-from blobio.disk import names_in
-from blobio.spool.wraps import looks_wrapped
+from blobio.records.wraps import looks_wrapped
 from blobio.udig import ALGORITHMS, is_valid
+from blobio.unix.disk import names_in
 
 
 def stored_since(data: str, since: float, pulse: Callable[[], None]) -> Iterator[str]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 
-from biod.config import Config
-from biod.option import Option, switch
+from biod.settings.config import Config
+from biod.settings.setting import Setting, switch
 from blobio.address import HTTP, HTTPS, parse_address
 from blobio.errors import BlobioError, UsageError
 
@@ -29,20 +29,22 @@ def _base_url(text: str) -> str:
     return parse_base_url(text)
 
 
-OPTIONS = [
-    Option("announce", "URL", _broker, "post new blobs to amqp[s]://USER:PASSWORD@HOST[/VHOST]"),
-    Option("exchange", "NAME", _exchange, "the exchange to post to (default xs_USER)"),
+TITLE = "announcements"
+SETTINGS = [
+    Setting("announce", "URL", _broker, "post new blobs to amqp[s]://USER:PASSWORD@HOST[/VHOST]"),
+    Setting("exchange", "NAME", _exchange, "the exchange to post to (default xs_USER)"),
     switch("declare-exchange", "create the exchange if it is missing"),
-    Option("announce-url", "URL", _base_url, "the gateway's public URL, if not the listener's"),
+    Setting("announce-url", "URL", _base_url, "the gateway's public URL, if not the listener's"),
 ]
 
 
-def check(config: Config) -> None:
+def complete(config: Config) -> None:
     if not config.announce:
-        for option in OPTIONS:
-            if getattr(config, option.attribute):
-                raise UsageError(f"{option.name} means nothing without announce")
+        for setting in SETTINGS:
+            if getattr(config, setting.attribute):
+                raise UsageError(f"{setting.name} means nothing without announce")
         return
+    config.records_are_followed = True
     if config.inetd:
         raise UsageError("announce needs a running server, so it cannot be combined with inetd")
     if {"put", "give", "take"} & set(config.brr_mask):

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import NamedTuple
 
-from blobio.brr import MAX_RECORD, is_record
-from blobio.disk import Descriptor, read_span
 from blobio.errors import BlobioError, Refused
+from blobio.records.format import MAX_RECORD, is_record
+from blobio.records.wraps import parse_set
 from blobio.root import Root
-from blobio.spool.wraps import parse_set
 from blobio.udig import is_valid
+from blobio.unix.disk import Descriptor, read_span
 
 
 class Cursor(NamedTuple):

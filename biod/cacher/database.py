@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 
 from biod.cacher.index import Index, create_index
 from blobio.cacher.packets import ENTRY, generation_folder
-from blobio.disk import Disk, names_in, remove, write_all
+from blobio.unix.disk import Disk, names_in, remove, write_all
 
 
 class Generation:

@@ -11,44 +11,45 @@ import sys
 import threading
 import time
 
-from biod import log
 from biod.cacher.database import Database
 from biod.cacher.maintenance import Steps, maintain
 from biod.cacher.queries import PlainGate, Queries
 from biod.cacher.writes import Turn
-from biod.signals import wake_on_term
-from biod.site import Site, is_ready
+from biod.process.context import Context, is_ready
+from biod.process.signals import wake_on_term
+from biod.requests.listeners import Listener
+from biod.service import log
 from blobio.blob import SMALL
 from blobio.cacher import packets
 from blobio.cacher.packets import COMMAND, format_outcome
-from blobio.disk import FOLDER, try_lock
 from blobio.errors import BlobioError, Unsupported, as_refusal, describe
+from blobio.unix.disk import FOLDER, try_lock
 
 _REST = 0.25
 _RETRY_MAINTENANCE = 10.0
 _SWITCH_THREADS = 0.0005  # the longest that a query waits for this thread
 
 
-def run(site: Site, descriptors: dict[str, int]) -> None:
-    term, folder = wake_on_term(), f"{site.root.path}/data/cacher"
-    sockets = {name: socket.socket(fileno=fd) for name, fd in descriptors.items()}
+def run(context: Context, listeners: dict[str, Listener]) -> None:
+    term, folder = wake_on_term(), f"{context.root.path}/data/cacher"
+    sockets = {name: socket.socket(fileno=each.fd) for name, each in listeners.items()}
     for sock in sockets.values():
         sock.setblocking(False)
     try:
-        site.root.disk.make_folders(folder)
+        context.root.disk.make_folders(folder)
         lock = os.open(folder, FOLDER)
         while not try_lock(lock):  # after a reload, the last cacher is still leaving
-            if is_ready(site.retire, 0.01):
+            if is_ready(context.retire, 0.01):
                 return
-        database = Database(site.root.path, site.root.disk)
+        database = Database(context.root.path, context.root.disk)
     except (BlobioError, OSError, ValueError) as error:
         log.error(f"cannot open {folder}: {describe(error)}; remove it to begin an empty cache")
         raise SystemExit(1) from None
-    gate = PlainGate(f"{folder}/plain-queries", site.config.cacher_hold)
+    gate = PlainGate(f"{folder}/plain-queries", context.config.cacher_hold)
     sys.setswitchinterval(_SWITCH_THREADS)
     queries = threading.Thread(target=Queries(database, gate, sockets).run, daemon=True)
     queries.start()
-    with contextlib.closing(_Writer(site, database, gate, sockets, term)) as writer:
+    with contextlib.closing(_Writer(context, database, gate, sockets, term)) as writer:
         while queries.is_alive() and writer.work():
             pass
 
@@ -56,18 +57,18 @@ def run(site: Site, descriptors: dict[str, int]) -> None:
 class _Writer:
     def __init__(
         self,
-        site: Site,
+        context: Context,
         database: Database,
         gate: PlainGate,
         sockets: dict[str, socket.socket],
         term: int,
     ) -> None:
-        self._site = site
+        self._context = context
         self._database = database
         self._gate = gate
         self._buffer = memoryview(bytearray(SMALL))
         self._selector = selectors.DefaultSelector()
-        for fd in (site.retire, term):
+        for fd in (context.retire, term):
             self._selector.register(fd, selectors.EVENT_READ, "leave")
         for name in (packets.PLAIN_WRITE, packets.BATCH):
             self._selector.register(sockets[name], selectors.EVENT_READ, ("listener", name))
@@ -76,7 +77,7 @@ class _Writer:
         self._watchers: list[socket.socket] = []  # waiting for the maintenance under way
         self._asked: list[tuple[socket.socket, float | None]] = []  # waiting for the next
         self._next_reassurance = 0.0
-        self._due = database.current.number / 1e6 + site.config.cacher_every
+        self._due = database.current.number / 1e6 + context.config.cacher_every
         self._not_before = 0.0
 
     def work(self) -> bool:
@@ -86,7 +87,7 @@ class _Writer:
         ready = [key for key, _ in self._selector.select(self._rest)]
         if any(key.data == "leave" for key in ready):
             return False
-        self._site.beat()
+        self._context.beat()
         for key in ready:
             assert isinstance(key.fileobj, socket.socket)
             role, name = key.data
@@ -114,7 +115,7 @@ class _Writer:
     def _take_turn(self, sock: socket.socket, name: str) -> list[bytes] | None:
         """Return the entries of a write that came whole."""
         generation = self._database.current
-        start, turn = generation.data_end, Turn(self._site, sock, self._buffer)
+        start, turn = generation.data_end, Turn(self._context, sock, self._buffer)
         is_over = name == packets.PLAIN_WRITE
         try:
             if name == packets.PLAIN_WRITE:
@@ -171,7 +172,7 @@ class _Writer:
             _tell(self._watchers.pop(), outcome)
 
     def _begin_maintenance(self) -> Steps | None:
-        config = self._site.config
+        config = self._context.config
         is_full = 0 < config.cacher_size < self._database.current.size
         is_due = (is_full or time.time() >= self._due) and time.monotonic() >= self._not_before
         if not (self._asked or is_due):

@@ -1,8 +1,8 @@
 """bcdb_index: an extendible hash on disk, consistent after a crash at any moment.
 
-The file is a series of 1 KiB blocks: a header, buckets and directories. Nothing that a lookup can
-reach is ever overwritten. An entry goes after the last one in its bucket, where the latest wins,
-and then the bucket's count rises. A full bucket is replaced by new ones at the end of the file,
+The file is a series of 1 KiB blocks: a header, pages and directories. Nothing that a lookup can
+reach is ever overwritten. An entry goes after the last one in its page, where the latest wins,
+and then the page's count rises. A full page is replaced by new ones at the end of the file,
 and only once those are durable do directory slots turn to them, a word at a time.
 """
 
@@ -16,20 +16,20 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from blobio.cacher.packets import ENTRY, KEY_SIZE, NOWHERE, PLACE
-from blobio.disk import Disk, write_all
 from blobio.errors import RootError
+from blobio.unix.disk import Disk, write_all
 
 _MAGIC = b"blobio bcdb 1\n".ljust(16, b"\0")
 _SALT = slice(16, 28)
 _DIRECTORY, _KEYS, _LIVE_BYTES = 4, 5, 6  # 64-bit words of the header
 _BLOCK = 1024
 _SLOTS = _BLOCK // ENTRY.size - 1  # the first 32 bytes hold the count
-_ROOMY = 23  # a new bucket is split unless it has room to grow
+_ROOMY = 23  # a new page is split unless it has room to grow
 _KEY = slice(4, 4 + KEY_SIZE)
 _HASH_BITS = 8 * KEY_SIZE
 _HASH_MASK = (1 << _HASH_BITS) - 1
 
-Replacement = tuple[int, int, bytes]  # a run of directory slots, and the entries of its new bucket
+Replacement = tuple[int, int, bytes]  # a run of directory slots, and the entries of its new page
 
 
 class _TooShallow(Exception):
@@ -38,13 +38,13 @@ class _TooShallow(Exception):
 
 def create_index(path: str, disk: Disk, expected_keys: int) -> None:
     depth = (expected_keys // _ROOMY).bit_length()
-    first_bucket = 1 + _blocks(4 << depth)
+    first_page = 1 + _blocks(4 << depth)
     header = (_MAGIC + os.urandom(16) + (1 << 8 | depth).to_bytes(8, "little")).ljust(_BLOCK, b"\0")
-    directory = b"".join((first_bucket + n).to_bytes(4, "little") for n in range(1 << depth))
+    directory = b"".join((first_page + n).to_bytes(4, "little") for n in range(1 << depth))
     fd = disk.create(path, os.O_WRONLY | os.O_EXCL, 0o600)
     try:
         write_all(fd, header + directory)
-        os.posix_fallocate(fd, 0, (first_bucket + (1 << depth)) * _BLOCK)
+        os.posix_fallocate(fd, 0, (first_page + (1 << depth)) * _BLOCK)
     finally:
         os.close(fd)
 
@@ -110,13 +110,11 @@ class Index:
                 base = (
                     directory[(int.from_bytes(key, "little") * salt & _HASH_MASK) >> shift] * _BLOCK
                 )
-                bucket = mapping[base + 32 : base + 32 + 32 * mapping[base]]
-                at = bucket.rfind(key)
+                page = mapping[base + 32 : base + 32 + 32 * mapping[base]]
+                at = page.rfind(key)
                 while at >= 0 and at % 32 != 4:
-                    at = bucket.rfind(key, 0, at + KEY_SIZE - 1)
-                places.append(
-                    bucket[at - 4 : at] + bucket[at + 12 : at + 28] if at >= 0 else NOWHERE
-                )
+                    at = page.rfind(key, 0, at + KEY_SIZE - 1)
+                places.append(page[at - 4 : at] + page[at + 12 : at + 28] if at >= 0 else NOWHERE)
         return places
 
     def add(self, entries: Sequence[bytes]) -> None:
@@ -129,7 +127,7 @@ class Index:
                 break
             except _TooShallow:
                 self._double_directory()
-        first = self._append(b"".join(_bucket_of(new) for _, _, new in replacements))
+        first = self._append(b"".join(_page_of(new) for _, _, new in replacements))
         with self._lock:
             for number, (low, high, _) in enumerate(replacements, first):
                 for slot in range(low, high):
@@ -146,11 +144,11 @@ class Index:
         return (int.from_bytes(entry[_KEY], "little") * self._salt & _HASH_MASK) >> self._shift
 
     def _plan(self, entries: list[bytes]) -> tuple[list[tuple[int, bytes]], list[Replacement]]:
-        by_bucket: defaultdict[int, list[bytes]] = defaultdict(list)
+        by_page: defaultdict[int, list[bytes]] = defaultdict(list)
         for entry in entries:
-            by_bucket[self._directory[self._slot(entry)] * _BLOCK].append(entry)
+            by_page[self._directory[self._slot(entry)] * _BLOCK].append(entry)
         additions, replacements = [], []
-        for base, new in by_bucket.items():
+        for base, new in by_page.items():
             if self._map[base] + len(new) <= _SLOTS:
                 additions.append((base, b"".join(new)))
             else:
@@ -158,7 +156,7 @@ class Index:
         return additions, replacements
 
     def _replace(self, base: int, new: list[bytes]) -> list[Replacement]:
-        """After a crash a bucket may serve several runs of slots, so each is done alone."""
+        """After a crash a page may serve several runs of slots, so each is done alone."""
         starts = range(base + 32, base + 32 + 32 * self._map[base], 32)
         old = (self._map[start : start + 32] for start in starts)
         merged = {entry[_KEY]: entry for entry in (*old, *new) if any(entry[:4])}
@@ -214,5 +212,5 @@ def _split(low: int, high: int, slotted: list[tuple[int, bytes]]) -> list[Replac
     return _split(low, middle, inside) + _split(middle, high, inside)
 
 
-def _bucket_of(entries: bytes) -> bytes:
+def _page_of(entries: bytes) -> bytes:
     return (bytes([len(entries) // 32]).ljust(32, b"\0") + entries).ljust(_BLOCK, b"\0")

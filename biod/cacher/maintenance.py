@@ -8,7 +8,7 @@ from collections.abc import Generator, Iterator
 from biod.cacher.database import Database, Generation
 from biod.cacher.queries import PlainGate
 from blobio.cacher.packets import ENTRY
-from blobio.disk import read_span
+from blobio.unix.disk import read_span
 
 OVERHEAD = 160  # about what an entry takes in the index and the log
 _LOW_WATER = 0.7  # of --cacher-size, so that the next run is not due at once

@@ -6,7 +6,7 @@ import socket
 import time
 
 from biod.cacher.database import Generation
-from biod.site import Site
+from biod.process.context import Context
 from blobio.blob import SMALL
 from blobio.cacher import packets
 from blobio.cacher.packets import ENTRY, PLAIN_REQUEST, SIZED_KEY
@@ -19,8 +19,8 @@ _LEAST_RATE = 4 << 20
 class Turn:
     """One writer's turn. It raises TimeoutError once the writer has kept it waiting too long."""
 
-    def __init__(self, site: Site, sock: socket.socket, buffer: memoryview) -> None:
-        self._site = site
+    def __init__(self, context: Context, sock: socket.socket, buffer: memoryview) -> None:
+        self._context = context
         self._socket = sock
         self._buffer = buffer
         self._patience = PATIENCE
@@ -62,9 +62,9 @@ class Turn:
         return entries
 
     def _check_limits(self, size: int, unwritten: int) -> None:
-        if size > (limit := self._site.config.largest_value):
+        if size > (limit := self._context.config.largest_value):
             raise TooLarge(f"File too large: the cacher's limit for a value is {limit} bytes")
-        self._site.guard_min_free(unwritten)
+        self._context.guard_min_free(unwritten)
 
     def _receive(self, most: int) -> memoryview:
         if self._patience <= 0:
@@ -75,7 +75,7 @@ class Turn:
         self._patience = min(
             PATIENCE, self._patience - (time.monotonic() - start) + count / _LEAST_RATE
         )
-        self._site.beat()
+        self._context.beat()
         return self._buffer[:count]
 
 

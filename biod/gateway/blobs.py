@@ -8,7 +8,7 @@ from urllib.parse import unquote
 from biod.gateway import guard
 from biod.gateway.exchange import JSON, TEXT, Exchange
 from biod.gateway.heads import HttpError, names_tag, parse_range
-from biod.verbs import ONE_WRITE
+from biod.requests.verbs import ONE_WRITE
 from blobio import udig as udigs
 from blobio.blob import PAGE, Blob
 from blobio.errors import not_found
@@ -81,12 +81,12 @@ def _get(exchange: Exchange, udig: str) -> None:
 def send_head(exchange: Exchange, headers: str, size: int) -> None:
     head = exchange.response_head(200, headers + _OPAQUE, size)
     exchange.record()
-    exchange.link.write(head)
+    exchange.connection.write(head)
 
 
 def send(exchange: Exchange, found: Blob, headers: str, tag: str) -> None:
     """Answer with a blob, or with the range of it that was asked for."""
-    asked, link, request = exchange.head.headers, exchange.link, exchange.request
+    asked, connection, request = exchange.head.headers, exchange.connection, exchange.request
     assert request is not None
     status, offset, length = 200, 0, found.size
     headers += _OPAQUE
@@ -99,10 +99,10 @@ def send(exchange: Exchange, found: Blob, headers: str, tag: str) -> None:
         request.size = length
         ending += found.data[offset : offset + length]
     else:
-        link.write(ending)
-        ending = exchange.verbs.send(request, link, found, offset, length)
+        connection.write(ending)
+        ending = exchange.verbs.send(request, connection, found, offset, length)
     exchange.record()
-    link.write(ending)
+    connection.write(ending)
 
 
 def _check_if_match(exchange: Exchange, udig: str) -> None:
@@ -131,7 +131,7 @@ def _delete(exchange: Exchange, udig: str) -> None:
     request = exchange.begin("take", udig)
     guard.to_write(exchange)
     exchange.verbs.permit("take")
-    with exchange.verbs.site.root.claim(udig) as claim:
+    with exchange.verbs.context.root.claim(udig) as claim:
         _check_if_match(exchange, udig)
         request.chat = "ok,ok,"
         claim.forget()

@@ -7,7 +7,7 @@ from http import HTTPStatus
 from urllib.parse import parse_qsl
 
 from biod.gateway.heads import Dechunker, Head, HttpError
-from biod.site import ConnectionLost
+from biod.process.context import ConnectionLost
 from blobio.errors import TooLarge
 from blobio.wire.framed import MAX_BODY
 
@@ -15,9 +15,9 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
-    from biod.connection import Connection
-    from biod.verbs import Verbs
-    from blobio.brr import Request
+    from biod.requests.connection import Connection
+    from biod.requests.verbs import Verbs
+    from blobio.records.format import Request
 
 TEXT = "Content-Type: text/plain; charset=utf-8\r\nCache-Control: no-store\r\n"
 JSON = "Content-Type: application/json\r\nCache-Control: no-store\r\n"
@@ -40,13 +40,21 @@ class Exchange:
     """A route sets `request` once the request is a blob's, so that a failure gets its record."""
 
     __slots__ = (
-        "has_begun", "has_unread_body", "head", "is_last", "link", "path", "query_text", "request",
-        "scheme", "verbs",
+        "connection",
+        "has_begun",
+        "has_unread_body",
+        "head",
+        "is_last",
+        "path",
+        "query_text",
+        "request",
+        "scheme",
+        "verbs",
     )  # fmt: skip
 
-    def __init__(self, verbs: Verbs, link: Connection, scheme: str, head: Head) -> None:
+    def __init__(self, verbs: Verbs, connection: Connection, scheme: str, head: Head) -> None:
         self.verbs = verbs
-        self.link = link
+        self.connection = connection
         self.scheme = scheme
         self.head = head
         self.path, self.query_text = head.path_and_query()
@@ -63,13 +71,13 @@ class Exchange:
         if not self.has_unread_body:
             return
         if b"expect" in self.head.headers and not self.head.is_old:
-            self.link.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            self.connection.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         if self.head.size > 0:
-            yield from self.link.read_chunks(self.head.size)
+            yield from self.connection.read_chunks(self.head.size)
         else:
             dechunker = Dechunker()
             while not dechunker.is_done:
-                if not (data := self.link.read_some()):
+                if not (data := self.connection.read_some()):
                     raise ConnectionLost("the connection closed in the middle of a body")
                 if chunk := dechunker.feed(data):
                     yield chunk
@@ -110,7 +118,7 @@ class Exchange:
     def respond(self, status: int, headers: str = TEXT, body: bytes = b"") -> None:
         head = self.response_head(status, headers, None if status in (204, 304) else len(body))
         self.record()
-        self.link.write(head if self.head.method == b"HEAD" else head + body)
+        self.connection.write(head if self.head.method == b"HEAD" else head + body)
 
     def require(self, *methods: bytes) -> None:
         if self.head.method not in methods:

@@ -51,7 +51,7 @@ def to_write(exchange: Exchange) -> None:
 
 
 def _refuse(exchange: Exchange, status: int, sentence: str) -> HttpError:
-    exchange.verbs.site.count("denied")
+    exchange.verbs.context.count("denied")
     error = HttpError(status, f"Permission denied: {sentence}", _CHALLENGE * (status == 401))
     error.errno = 13
     return error

@@ -8,51 +8,75 @@ import time
 from biod.gateway import blobs, lfs, metrics
 from biod.gateway.exchange import TEXT, Exchange, format_head
 from biod.gateway.heads import MAX_HEAD, Head, HttpError
-from biod.site import ConnectionLost
-from biod.verbs import FAILURES, Verbs
+from biod.layers import LAYERS
+from biod.process.context import ConnectionLost
+from biod.requests.verbs import FAILURES, Verbs
+from blobio.address import HTTPS
 from blobio.errors import BlobioError, UsageError
 from blobio.text import one_line
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from biod.connection import Connection
+    from biod.requests.connection import Connection
+    from biod.settings.config import Config
 
 _STATUS_BY_ERRNO = {
     1: 403, 2: 404, 11: 503, 13: 403, 16: 409, 22: 400, 27: 413, 28: 507, 38: 501, 40: 508, 84: 400,
 }  # fmt: skip
+_ROUTES = {start: hook for layer in LAYERS for start, hook in layer.routes.items()}
 
 
-def serve(verbs: Verbs, link: Connection, scheme: str) -> None:
-    site = verbs.site
+def preload(config: Config) -> None:
+    for hook in _ROUTES.values():
+        if hook.applies(config):
+            hook.load()
+
+
+def is_open_to_all(config: Config) -> bool:
+    return not config.read_token or config.anonymous_write
+
+
+def has_request(scheme: str, data: bytes) -> bool:
+    if scheme == HTTPS:
+        return bool(data)
+    return b"\n\r\n" in data or b"\n\n" in data or len(data) >= MAX_HEAD
+
+
+def turn_away(scheme: str, refusal: BlobioError) -> bytes:
+    return b"" if scheme == HTTPS else closing_response(refusal)
+
+
+def serve(verbs: Verbs, connection: Connection, scheme: str) -> None:
+    context = verbs.context
     is_first = True
-    while is_first or link.has_buffered() or link.await_request(is_first=False):
+    while is_first or connection.has_buffered() or connection.await_request(is_first=False):
         try:
-            head = _read_head(link)
+            head = _read_head(connection)
         except HttpError as error:
             verbs.malformed(error)
-            link.hang_up(closing_response(error))
+            connection.hang_up(closing_response(error))
             return
         if head is None:
             return
-        exchange = Exchange(verbs, link, scheme, head)
-        exchange.is_last |= not is_first and site.should_yield()
+        exchange = Exchange(verbs, connection, scheme, head)
+        exchange.is_last |= not is_first and context.should_yield()
         is_first = False
-        site.beat()
+        context.beat()
         try:
             _route(exchange)
         except FAILURES as error:
             _refuse(exchange, error)
         if exchange.is_last:
             if exchange.has_unread_body or head.keep_alive:  # more may be on its way
-                link.hang_up()
+                connection.hang_up()
             return
 
 
-def _read_head(link: Connection) -> Head | None:
-    link.deadline = time.monotonic() + link.site.config.request_timeout
+def _read_head(connection: Connection) -> Head | None:
+    connection.deadline = time.monotonic() + connection.context.config.request_timeout
     text, room = b"", MAX_HEAD
     while True:
-        line = link.read_line(room)
+        line = connection.read_line(room)
         room -= len(line)
         if line[-1:] != b"\n":
             if room:
@@ -61,7 +85,7 @@ def _read_head(link: Connection) -> Head | None:
         if line not in (b"\r\n", b"\n"):
             text += line
         elif text:
-            link.deadline = 0
+            connection.deadline = 0
             return Head(text + line)
 
 
@@ -75,14 +99,12 @@ def _route(exchange: Exchange) -> None:
         blobs.collection(exchange)
     elif path.startswith("/lfs/"):
         lfs.serve(exchange)
-    elif path.startswith(("/keys/", "/ac/", "/cas/")):
-        from biod.gateway import keys
-
-        (keys.key if path.startswith("/keys/") else keys.bazel)(exchange)
     elif path == "/metrics":
         metrics.metrics(exchange)
     elif path == "/health":
         metrics.health(exchange)
+    elif hook := _ROUTES.get(path[: path.find("/", 1) + 1]):
+        hook.load()(exchange)
     else:
         raise HttpError(404, "no such path; blobs are at /blobs/UDIG")
 

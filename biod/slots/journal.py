@@ -1,7 +1,7 @@
-"""The redo journal, which makes a change to a bucket's files all or nothing.
+"""The redo journal, which makes a change to a slot's files all or nothing.
 
-A journal is written in data/tmp and synced. Its rename into the bucket is the commit. Whoever
-finds it there, its writer or the next to lock the bucket, replays and removes it. Records hold
+A journal is written in data/tmp and synced. Its rename into the share folder is the commit. Whoever
+finds it there, its writer or the next to lock the folder, replays and removes it. Records hold
 final bytes and file offsets, so a replay may be cut short and repeated any number of times.
 """
 
@@ -11,15 +11,15 @@ import os
 import struct
 
 from blobio.blob import CHUNK, Closing
-from blobio.disk import Descriptor, read_span, remove, write_growing
 from blobio.errors import BlobioError
+from blobio.unix.disk import Descriptor, read_span, remove, write_growing
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
 
-    from blobio.disk import Disk
     from blobio.store.scratch import Scratch
+    from blobio.unix.disk import Disk
 
 NAME = "journal"
 STAGED = ".new"  # ends the name of a whole container that waits for its journal
@@ -89,7 +89,7 @@ def _records(fd: int, wanted: int) -> Iterator[tuple[int, int, int, int]]:
 
 
 def replay(folder: str, disk: Disk, progress: Callable[[], None]) -> None:
-    """Carry out the bucket's journal. The caller holds the bucket's exclusive lock."""
+    """Carry out the folder's journal. The caller holds the folder's exclusive lock."""
     with Descriptor(os.open(f"{folder}/{NAME}", os.O_RDONLY)) as journal:
         if os.pread(journal.fd, len(_MAGIC), 0) != _MAGIC:
             raise BlobioError("this slot has a journal in a format that this release cannot read")

@@ -1,4 +1,4 @@
-"""One all-or-nothing change to the containers of a bucket."""
+"""One all-or-nothing change to the containers of a slot."""
 
 from __future__ import annotations
 
@@ -8,16 +8,15 @@ from biod.slots import journal
 from biod.slots.container import DATA_AT
 from biod.slots.journal import Journal, ScratchFile
 from blobio.blob import Closing
-from blobio.disk import Descriptor, read_span
-from blobio.errors import NoSpace
+from blobio.unix.disk import Descriptor, read_span
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
 
-    from biod.site import Site
-    from biod.slots.bucket import Bucket
+    from biod.process.context import Context
     from biod.slots.container import Container
+    from biod.slots.share_folder import ShareFolder
 
 
 class Transaction(Closing):
@@ -27,8 +26,8 @@ class Transaction(Closing):
     written once. Anything else goes through the journal.
     """
 
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, context: Context) -> None:
+        self._context = context
         self._journal: Journal | None = None
         self._staged: dict[int, ScratchFile] = {}
         self._patched: dict[int, tuple[int, int]] = {}  # each file's size, and its growth
@@ -36,20 +35,18 @@ class Transaction(Closing):
     @property
     def journal(self) -> Journal:
         if self._journal is None:
-            self._journal = Journal(self._site.root.tree.scratch)
+            self._journal = Journal(self._context.root.tree.scratch)
         return self._journal
 
     def stage(self, number: int) -> None:
         """Begin a share afresh."""
-        self._staged[number] = ScratchFile(self._site.root.tree.scratch)
+        self._staged[number] = ScratchFile(self._context.root.tree.scratch)
 
     def is_staged(self, number: int) -> bool:
         return number in self._staged
 
     def require_space(self, size: int) -> None:
-        if self._site.root.free_bytes() - size < self._site.config.min_free:
-            floor = ": the server is down to its --min-free" if self._site.config.min_free else ""
-            raise NoSpace(f"No space left on device{floor}")
+        self._context.root.space.require(size)
 
     def write(self, number: int, offset: int, size: int, data: Iterable[bytes]) -> None:
         at, chunks = DATA_AT + offset, self._watched(data)
@@ -62,9 +59,8 @@ class Transaction(Closing):
 
     def _watched(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
         for chunk in chunks:
-            self._site.beat()
-            if self._site.config.min_free:
-                self.require_space(len(chunk))
+            self._context.beat()
+            self._context.guard_min_free(len(chunk))
             yield chunk
 
     def copy(self, number: int, fd: int, source: int, target: int, length: int) -> None:
@@ -102,35 +98,35 @@ class Transaction(Closing):
     def delete(self, number: int) -> None:
         self.journal.add(journal.DELETE, number)
 
-    def commit(self, bucket: Bucket) -> None:
+    def commit(self, share_folder: ShareFolder) -> None:
         """Return once the change is made and durable."""
-        disk = self._site.root.disk
+        disk = self._context.root.disk
         if self._journal is None and len(self._staged) <= 1:
             for number, staged in self._staged.items():
                 disk.sync_all([staged.fd])
-                staged.move(f"{bucket.path}/{number}")
-                bucket.sync()
+                staged.move(f"{share_folder.path}/{number}")
+                share_folder.sync()
             return
-        self._reserve(bucket)
+        self._reserve(share_folder)
         for number in self._staged:
             self.journal.add(journal.INSTALL, number)
         for file in (*self._staged.values(), self.journal):
             disk.sync_all([file.fd])
-            self._site.progress()
+            self._context.progress()
         for number, staged in self._staged.items():
-            staged.move(f"{bucket.path}/{number}{journal.STAGED}")
+            staged.move(f"{share_folder.path}/{number}{journal.STAGED}")
         if self._staged:
-            bucket.sync()
-        self.journal.move(f"{bucket.path}/{journal.NAME}")
-        bucket.sync()
-        bucket.replay()
+            share_folder.sync()
+        self.journal.move(f"{share_folder.path}/{journal.NAME}")
+        share_folder.sync()
+        share_folder.replay()
 
-    def _reserve(self, bucket: Bucket) -> None:
+    def _reserve(self, share_folder: ShareFolder) -> None:
         """Meet a full disk or a read-only file now: past the commit there is no way back."""
         if needed := sum(growth for _, growth in self._patched.values()):
             self.require_space(needed)
         for number, (end, growth) in self._patched.items():
-            with Descriptor(os.open(f"{bucket.path}/{number}", os.O_WRONLY)) as file:
+            with Descriptor(os.open(f"{share_folder.path}/{number}", os.O_WRONLY)) as file:
                 try:
                     if growth:
                         os.posix_fallocate(file.fd, end, growth)

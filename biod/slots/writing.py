@@ -12,7 +12,7 @@ from blobio.slots.wire import parse_hex, parse_offset, parse_share_number, parse
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from biod.slots.bucket import Bucket
+    from biod.slots.share_folder import ShareFolder
     from biod.slots.transaction import Transaction
 
 _MOST_COPIES = 64  # for each share
@@ -108,27 +108,29 @@ class WriteCall:
             raise TooLarge(f"one call may have {_MOST_COPIES} copies for each share")
         copies.append((source, target, length))
 
-    def run(self, bucket: Bucket, node_id: bytes) -> tuple[bool, list[bytes]]:
+    def run(self, share_folder: ShareFolder, node_id: bytes) -> tuple[bool, list[bytes]]:
         """Return whether the tests passed, and the bytes that each of them saw."""
-        for number, container in bucket.containers.items():
+        for number, container in share_folder.containers.items():
             if not container.admits(self._enabler):
                 owner = container.node_id.hex()
                 raise refusal(EPERM, f"bad write enabler: share {number} has one for node {owner}")
-        seen = bucket.read(self._tested)
+        seen = share_folder.read(self._tested)
         pairs = zip(seen, self._specimens, strict=True)
         if not all(wire.OPERATORS[operator](old, specimen) for old, (operator, specimen) in pairs):
             return False, seen
         for number, edits in self._edits.items():
-            self._prepare(bucket, number, edits, node_id)
-        self._transaction.commit(bucket)
+            self._prepare(share_folder, number, edits, node_id)
+        self._transaction.commit(share_folder)
         return True, seen
 
-    def _prepare(self, bucket: Bucket, number: int, edits: _Edits, node_id: bytes) -> None:
+    def _prepare(
+        self, share_folder: ShareFolder, number: int, edits: _Edits, node_id: bytes
+    ) -> None:
         transaction = self._transaction
         if edits.limit == 0:
             transaction.delete(number)
             return
-        old = bucket.containers.get(number)
+        old = share_folder.containers.get(number)
         old = old if old and old.is_sound else None
         if any(source + length > (old.size if old else 0) for source, _, length in edits.copies):
             raise UsageError("a copy reaches past the end of the data")
@@ -136,7 +138,7 @@ class WriteCall:
             container = old
             transaction.extend(number, container, edits.reach)
             for copy in edits.copies:
-                transaction.copy(number, bucket.files[number], *copy)
+                transaction.copy(number, share_folder.files[number], *copy)
         else:
             container = Container(node_id, self._enabler)
             if old:

@@ -7,10 +7,10 @@ import socket
 import threading
 from collections.abc import Iterator
 
-from biod import log
+from biod.service import log
 from blobio.blob import SMALL
 from blobio.errors import BlobioError, Unsupported, as_refusal, not_found
-from blobio.store.tiered import TieredStore
+from blobio.tiers.store import TieredStore
 from blobio.wire import bodies, framed
 
 

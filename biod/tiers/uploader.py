@@ -5,51 +5,53 @@ from __future__ import annotations
 import threading
 import time
 
-from biod import log
-from biod.scoreboard import BEAT, GROWN, OK, VERB
-from biod.signals import wake_on_term
-from biod.site import Site, is_ready
-from blobio.errors import BlobioError, describe
+from biod.process.context import Context, is_ready
+from biod.process.scoreboard import BEAT, GROWN, OK, VERB
+from biod.process.signals import wake_on_term
+from biod.service import log
+from biod.tiers.upstream import BACKING_SOCKET
+from blobio.errors import BlobioError
+from blobio.outage import Outage
 from blobio.store.base import Observer
-from blobio.store.tiered import TieredStore
+from blobio.tiers.store import TieredStore
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from biod.listeners import Listener
+    from biod.requests.listeners import Listener
     from biod.tiers.relay import Relay
 
 _LOOK_EVERY = 0.1
 _SCAN_EVERY = 10.0  # for blobs that came by inetd or fs:, which no counter shows
-_FIRST_DELAY, _LONGEST_DELAY = 0.25, 30.0
+_DELAYS = 0.25, 30.0
 
 
 class _Background(Observer):
-    def __init__(self, site: Site) -> None:
-        self.quarantined = site.quarantined  # type: ignore[method-assign]
+    def __init__(self, context: Context) -> None:
+        self.quarantined = context.quarantined  # type: ignore[method-assign]
 
 
-def run(site: Site, listener: Listener | None) -> None:
-    store, relay = site.store, None
+def run(context: Context, sockets: dict[str, Listener]) -> None:
+    store, relay, listener = context.store, None, sockets.get(BACKING_SOCKET)
     assert isinstance(store, TieredStore)
     if listener:
         from biod.tiers.relay import Relay
-        from blobio.transport.bucket import Bucket
+        from blobio.tiers.bucket import Bucket
 
-        bucket = Bucket(site.config.backing, site.config.net_timeout)
-        store = TieredStore(store.dirty.layout.data, site.root.disk, store.cache_name, bucket)
+        bucket = Bucket(context.config.backing, context.config.net_timeout)
+        store = TieredStore(store.dirty.layout.data, context.root.disk, store.cache_name, bucket)
         relay = Relay(store)
-    store.observe(_Background(site))
+    store.observe(_Background(context))
     term = wake_on_term()
-    pusher = threading.Thread(target=_push_for_ever, args=(site, store), daemon=True)
+    pusher = threading.Thread(target=_push_for_ever, args=(context, store), daemon=True)
     pusher.start()
-    while pusher.is_alive() and not (is_ready(site.retire) or is_ready(term)):
-        site.beat()
+    while pusher.is_alive() and not (is_ready(context.retire) or is_ready(term)):
+        context.beat()
         if listener and relay:
             _relay_for_a_while(listener, relay)
         else:
-            is_ready(site.retire, 0.25)
-    site.row[BEAT] = 0
-    while relay and not relay.is_idle() and not is_ready(site.lifeline, 0.05):
+            is_ready(context.retire, 0.25)
+    context.row[BEAT] = 0
+    while relay and not relay.is_idle() and not is_ready(context.lifeline, 0.05):
         relay.reassure()
 
 
@@ -61,29 +63,31 @@ def _relay_for_a_while(listener: Listener, relay: Relay) -> None:
     relay.reassure()
 
 
-def _push_for_ever(site: Site, store: TieredStore) -> None:
-    delay, complaint = 0.0, ""
+def _push_for_ever(context: Context, store: TieredStore) -> None:
+    outage = Outage(
+        log.error,
+        "cannot upload, and will try again: {cause}",
+        "uploads have caught up",
+        log.info,
+        _DELAYS,
+    )
     while True:
-        seen = _activity(site)
+        seen = _activity(context)
         try:
             store.flush()
         except (BlobioError, OSError) as error:
-            if complaint != (complaint := describe(error)):
-                log.error(f"cannot upload, and will try again: {complaint}")
-            delay = min(_LONGEST_DELAY, max(_FIRST_DELAY, 2 * delay))
-            time.sleep(delay)
+            outage.failed(error)
+            time.sleep(outage.delay)
             continue
         except Exception as error:
             log.crash(error)
             return
-        if complaint:
-            log.info("uploads have caught up")
-        delay, complaint = 0.0, ""
+        outage.ended()
         next_scan = time.monotonic() + _SCAN_EVERY
         time.sleep(_LOOK_EVERY)
-        while _activity(site) == seen and time.monotonic() < next_scan:
+        while _activity(context) == seen and time.monotonic() < next_scan:
             time.sleep(_LOOK_EVERY)
 
 
-def _activity(site: Site) -> tuple[int, int]:
-    return site.board.total(GROWN), site.board.total(VERB["wrap"] + OK)
+def _activity(context: Context) -> tuple[int, int]:
+    return context.board.total(GROWN), context.board.total(VERB["wrap"] + OK)

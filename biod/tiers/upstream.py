@@ -7,23 +7,25 @@ import os
 
 from blobio.address import ONE_STAGE, Address, parse_address
 from blobio.errors import ELOOP, Unavailable, refusal
-from blobio.places import BACKING_SOCKET, in_run
 from blobio.store.layout import Layout
-from blobio.store.tiered import TieredStore, WriteBackStore, cache_name
+from blobio.tiers.store import TieredStore, WriteBackStore, cache_name
+from blobio.transport.connection import Dialer
 from blobio.transport.framed import FramedTransport
-from blobio.transport.link import Dialer
 from blobio.transport.session import Reply, Sessions
+from blobio.unix.sockets import in_run
 from blobio.wire import bodies, framed
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from biod.config import Config
+    from biod.settings.config import Config
+    from blobio.errors import Failure
     from blobio.root import Root
-    from blobio.store.base import Failure
-    from blobio.transport.link import Link
+    from blobio.transport.connection import Connection
 
+BACKING_SOCKET = "backing.sock"
+SOCKETS = {BACKING_SOCKET: 0o600}
 MOST_LEVELS = 64
 _CONNECT_TIMEOUT = 5.0
 _IDENTITY = os.urandom(8).hex()  # made in the master, and so the same in all its workers
@@ -57,7 +59,8 @@ def attach(root: Root, config: Config) -> None:
         store = _RelayedStore(data, root.disk, name, FramedTransport(Sessions(dialer)))
         store.write_through = config.write_through
     dialer.store = store
-    store.cache_size, store.min_free = config.cache_size, config.min_free
+    store.upstream_name = config.parent or config.backing
+    store.cache_size, store.space = config.cache_size, root.space
     root.use_store(store)
 
 
@@ -76,20 +79,20 @@ class _Dialer(Dialer):
 
 
 class _ParentSessions(Sessions):
-    def connect(self) -> Link:
+    def connect(self) -> Connection:
         return self.connect_as(())
 
-    def connect_as(self, descendants: Sequence[str]) -> Link:
+    def connect_as(self, descendants: Sequence[str]) -> Connection:
         """Connect, having asked the line of parents whether any of them is us."""
-        link = super().connect()
+        connection = super().connect()
         try:
             body = bodies.format_udigs([*descendants, _IDENTITY])
-            link.write(framed.format_head("lineage", len(body)) + body)
-            Reply(link).read()
+            connection.write(framed.format_head("lineage", len(body)) + body)
+            Reply(connection).read()
         except BaseException:
-            link.close()
+            connection.close()
             raise
-        return link
+        return connection
 
 
 def check_lineage(store: object, descendants: Sequence[str]) -> None:

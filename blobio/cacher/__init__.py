@@ -8,6 +8,6 @@ The names in `__all__` are public. Every submodule is private.
 """
 
 from blobio.cacher.client import Cacher, connect
-from blobio.cacher.lines import Entry
+from blobio.cacher.connections import Entry
 
 __all__ = ["Cacher", "Entry", "connect"]

@@ -8,10 +8,19 @@ from typing import IO
 
 from blobio.blob import CHUNK, Closing
 from blobio.cacher import packets
-from blobio.cacher.lines import DataFile, Entry, Key, Reader, Result, Value, Writer, oldest_time
+from blobio.cacher.connections import (
+    DataFile,
+    Entry,
+    Key,
+    Reader,
+    Result,
+    Value,
+    Writer,
+    oldest_time,
+)
 from blobio.errors import UsageError
-from blobio.parallel import batched
 from blobio.root import default_root
+from blobio.unix.parallel import batched
 
 _BATCH_BYTES = 16 << 20
 

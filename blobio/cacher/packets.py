@@ -5,8 +5,6 @@ from __future__ import annotations
 import hashlib
 from struct import Struct
 
-from blobio.places import CACHER_SOCKETS
-
 KEY_SIZE = 12
 ENTRY = Struct("<I12sQQ")  # entry_time, hash_value and hash_id, begin, end
 
@@ -25,7 +23,12 @@ SIZED_KEY = Struct("<12sQ")
 OUTCOME = Struct("<II")  # an errno, and the length of the text that follows
 STILL_WORKING = 0xFFFFFFFF
 
-PLAIN_WRITE, PLAIN_STREAM, PLAIN_DATAGRAM, LOOKUP, BATCH = CACHER_SOCKETS
+PLAIN_WRITE = "bcdb_write.sock"
+PLAIN_STREAM = "bcdb_query.sock"
+PLAIN_DATAGRAM = "bcdb_query.dgram"
+LOOKUP = "bcdb_lookup.sock"
+BATCH = "bcdb_batch.sock"
+SOCKETS = dict.fromkeys((PLAIN_WRITE, PLAIN_STREAM, PLAIN_DATAGRAM, LOOKUP, BATCH))
 
 
 def hash_key(key: bytes | str) -> bytes:

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 
 from blobio import udig as udigs
 from blobio.arguments import checked
-from blobio.audit import export, render, totals
-from blobio.audit.chain import Chain
-from blobio.audit.records import BadRecord, Record, read_records
-from blobio.cli.options import Command, open_input, run_subcommand, size, transport_for
+from blobio.cli.command import Command, open_input, run_subcommand, size, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import NO, OK, plural, report
 from blobio.errors import UsageError
+from blobio.records import export, render, totals
+from blobio.records.chain import Chain
+from blobio.records.reader import BadRecord, Record, read_records
 from blobio.text import one_line
 from blobio.units import format_size
 

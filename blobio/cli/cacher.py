@@ -9,13 +9,13 @@ import sys
 
 from blobio import cacher
 from blobio.arguments import checked
-from blobio.cacher.lines import Reader, Writer
-from blobio.cli.options import Command, output_for, root_for, run_subcommand, seconds
+from blobio.cacher.connections import Reader, Writer
+from blobio.cli.command import Command, output_for, root_for, run_subcommand, seconds
 from blobio.cli.report import OK
 from blobio.client import DEFAULT_TIMEOUT
 from blobio.errors import NotFound
-from blobio.output import save
-from blobio.source import check_unchanged
+from blobio.files.output import save
+from blobio.files.source import check_unchanged
 
 _URL = "https://example.org/"
 

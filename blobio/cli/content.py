@@ -6,11 +6,11 @@ import sys
 
 from blobio import udig as udigs
 from blobio.arguments import checked
-from blobio.cli.options import Command, open_input, size, transport_for
+from blobio.cli.command import Command, open_input, size, transport_for
 from blobio.cli.report import OK, plural
 from blobio.errors import BlobioError, UsageError
-from blobio.listing import read_listing
-from blobio.source import open_source
+from blobio.files.listing import read_listing
+from blobio.files.source import open_source
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

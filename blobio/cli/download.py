@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from blobio.arguments import checked
-from blobio.cli.options import (
+from blobio.cli.command import (
     Command,
     optional_udig,
     output_for,
@@ -14,12 +14,12 @@ from blobio.cli.options import (
 from blobio.cli.progress import Progress
 from blobio.cli.report import OK
 from blobio.errors import UsageError
-from blobio.output import save
+from blobio.files.output import save
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from blobio.blob import Blob
-    from blobio.output import Writable
+    from blobio.files.output import Writable
 
 _TO_THE_END = (1 << 63) - 1
 

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from blobio.cli.options import Command, root_for, transport_for
+from blobio.cli.command import Command, root_for, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import NO, OK, plural, report, say
-from blobio.disk import names_in
 from blobio.errors import BlobioError, Corrupt, describe
-from blobio.parallel import batched, cores, parallel_map
 from blobio.root import Root
 from blobio.store.base import Observer
 from blobio.udig import is_valid
 from blobio.units import format_size
+from blobio.unix.disk import names_in
+from blobio.unix.parallel import batched, cores, parallel_map
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -7,18 +7,18 @@ import os
 import sqlite3
 from collections.abc import Iterator
 
-from blobio.audit.chain import Chain
-from blobio.brr import Request
-from blobio.cli.options import Command, open_input, root_for
+from blobio.cli.command import Command, open_input, root_for
 from blobio.cli.report import OK, plural, say
-from blobio.disk import names_in
 from blobio.errors import UsageError
-from blobio.listing import read_listing
-from blobio.pidfile import PidFile
+from blobio.files.listing import read_listing
+from blobio.records.chain import Chain
+from blobio.records.format import Request
+from blobio.records.wraps import looks_wrapped
 from blobio.root import Root
-from blobio.spool.wraps import looks_wrapped
 from blobio.transport.local import local_netflow
 from blobio.units import format_size
+from blobio.unix.disk import names_in
+from blobio.unix.pidfile import PidFile
 
 
 def run_gc(arguments: list[str]) -> int:

@@ -9,15 +9,15 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from blobio.arguments import checked
-from blobio.cli.options import size
+from blobio.cli.command import size
 from blobio.cli.post_options import BrokerCommand, catch_stop
 from blobio.cli.report import OK, report, say
 from blobio.errors import BlobioError, SourceChanged, Unavailable, UsageError
-from blobio.folders import walk
+from blobio.files.folders import walk
+from blobio.outage import Outage
 from blobio.posts import sums
 from blobio.posts.compose import parse_base_url
 from blobio.posts.message import Malformed, Message
-from blobio.posts.outage import Outage
 from blobio.posts.parse import safe_path
 from blobio.posts.post import PRIVATE_PREFIX
 from blobio.posts.poster import Poster
@@ -201,7 +201,7 @@ def _publish_patiently(
     publisher: Publisher, batch: list[Message], timeout: float, is_stopping: Callable[[], bool]
 ) -> None:
     """Outlast a broker's restart."""
-    outage = Outage(say, "trying again", "the broker is back")
+    outage = Outage(say, "{cause}; trying again", "the broker is back")
     deadline = time.monotonic() + (timeout or float("inf"))
     while True:
         try:

@@ -13,7 +13,7 @@ from typing import NoReturn
 from setproctitle import setproctitle
 
 from blobio.arguments import checked
-from blobio.cli.options import Command, seconds
+from blobio.cli.command import Command, seconds
 from blobio.client import DEFAULT_TIMEOUT
 from blobio.errors import UsageError
 from blobio.extras import require

@@ -7,15 +7,15 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 from blobio.arguments import checked
-from blobio.audit.challenges import Challenges, format_challenges, parse_challenges, prepare
-from blobio.cli.options import Command, algorithm_for, transport_for
+from blobio.cli.command import Command, algorithm_for, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import NO, OK, plural, say
-from blobio.disk import Disk, locked
 from blobio.errors import Corrupt, NotFound, UsageError
-from blobio.folders import walk
+from blobio.files.folders import walk
+from blobio.proofs.challenges import Challenges, format_challenges, parse_challenges, prepare
 from blobio.transport.base import Transport
 from blobio.units import parse_count
+from blobio.unix.disk import Disk, locked
 
 _PRIVATE = 0o600  # a server that saw the nonces could work out the answers and drop the blobs
 

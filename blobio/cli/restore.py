@@ -7,15 +7,15 @@ import stat
 import sys
 
 from blobio.blob import CHUNK, Blob, verified
-from blobio.cli.options import open_input, transport_for
+from blobio.cli.command import open_input, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import OK, report, say
-from blobio.disk import FOLDER, Descriptor, Disk
 from blobio.errors import BlobioError, Refused, UsageError, VerificationError
-from blobio.folders import open_inside, parts_inside
-from blobio.listing import read_listing
-from blobio.output import Draft
-from blobio.parallel import batched, cores, parallel_map
+from blobio.files.folders import open_inside, parts_inside
+from blobio.files.listing import read_listing
+from blobio.files.output import Draft
+from blobio.unix.disk import FOLDER, Descriptor, Disk
+from blobio.unix.parallel import batched, cores, parallel_map
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from blobio.arguments import checked
-from blobio.cli.options import output_for, run_subcommand, size
+from blobio.cli.command import output_for, run_subcommand, size
 from blobio.cli.report import NO, OK, plural, report
 from blobio.cli.slot_options import SlotCommand, cap_for, data_for, grid_for, share_count
 from blobio.errors import BlobioError, UsageError, describe

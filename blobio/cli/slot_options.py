@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from blobio.arguments import checked
-from blobio.cli.options import Command, dialer_for, open_input
+from blobio.cli.command import Command, dialer_for, open_input
 from blobio.errors import UsageError
 from blobio.extras import require
 from blobio.slots.caps import Cap, looks_like_cap
@@ -18,8 +18,8 @@ from blobio.units import parse_count
 if TYPE_CHECKING:
     from argparse import Namespace
 
+    from blobio.files.source import Data
     from blobio.slots.grid import Grid
-    from blobio.source import Data
 
 share_count = checked(lambda text: parse_count(text, 1, 255))
 

@@ -8,12 +8,13 @@ from typing import Any
 
 import psutil
 
-from blobio.cli.options import Command, root_for
+from blobio.cli.command import Command, root_for
 from blobio.cli.report import NO, OK
-from blobio.control import read_counters
 from blobio.store.layout import Layout
+from blobio.store.space import FreeSpace
 from blobio.text import one_line
 from blobio.units import format_size
+from blobio.unix.status_socket import read_counters
 
 
 def run_status(arguments: list[str]) -> int:
@@ -38,7 +39,7 @@ def _gather(root: str) -> dict[str, Any]:
     status: dict[str, Any] = {
         "root": root,
         "running": counters is not None,
-        "free_bytes": psutil.disk_usage(f"{root}/data").free,
+        "free_bytes": FreeSpace(f"{root}/data").total(),
     }
     if counters is not None:
         status |= counters

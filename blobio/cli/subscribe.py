@@ -11,7 +11,7 @@ from argparse import Namespace
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
-from blobio.cli.options import algorithm_for, transport_for
+from blobio.cli.command import algorithm_for, transport_for
 from blobio.cli.post_options import catch_stop
 from blobio.cli.report import OK, say
 from blobio.cli.subscribe_options import read_options

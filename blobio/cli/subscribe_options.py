@@ -8,7 +8,7 @@ from argparse import Namespace
 from functools import partial
 
 from blobio.arguments import checked
-from blobio.cli.options import size
+from blobio.cli.command import size
 from blobio.cli.post_options import BrokerCommand
 from blobio.errors import UsageError
 from blobio.posts.broker import Broker, parse_name

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from blobio.cli.options import Command, transport_for
+from blobio.cli.command import Command, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import OK, plural, report
 from blobio.errors import BlobioError, Refused, Unsupported, VerificationError
-from blobio.parallel import batched, cores, parallel_map
 from blobio.root import require_root
 from blobio.udig import is_valid
 from blobio.units import format_size
+from blobio.unix.parallel import batched, cores, parallel_map
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

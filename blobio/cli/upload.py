@@ -8,15 +8,15 @@ import sys
 
 from blobio import udig as udigs
 from blobio.arguments import checked
-from blobio.cli.options import Command, algorithm_for, transport_for
+from blobio.cli.command import Command, algorithm_for, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import OK, report, say
 from blobio.client import give_file
 from blobio.errors import BlobioError, Refused, SourceChanged, UsageError
-from blobio.folders import walk
-from blobio.listing import format_entry
-from blobio.parallel import batched, cores, parallel_map
-from blobio.source import Source, identify, open_file, open_source
+from blobio.files.folders import walk
+from blobio.files.listing import format_entry
+from blobio.files.source import Source, identify, open_file, open_source
+from blobio.unix.parallel import batched, cores, parallel_map
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

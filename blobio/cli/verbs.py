@@ -5,11 +5,11 @@ from __future__ import annotations
 import sys
 
 from blobio import udig as udigs
-from blobio.cli.options import Command, optional_udig, output_for, required_udig, transport_for
+from blobio.cli.command import Command, optional_udig, output_for, required_udig, transport_for
 from blobio.cli.report import NO, OK
 from blobio.errors import UsageError
-from blobio.output import save
-from blobio.source import Source, open_file, open_source
+from blobio.files.output import save
+from blobio.files.source import Source, open_file, open_source
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 from blobio import udig as udigs
 from blobio.errors import UsageError
-from blobio.folders import parts_inside
+from blobio.files.folders import parts_inside
 from blobio.posts import sums, v03
 from blobio.posts.message import Malformed, Message, parse_stamp
 from blobio.posts.post import PRIVATE_PREFIX, Block, Post, header_text

@@ -6,14 +6,14 @@ import os
 import stat
 from dataclasses import dataclass
 
-from blobio.disk import Descriptor, FileShrank, read_span
 from blobio.errors import BlobioError, UsageError
+from blobio.files.source import changed, check_unchanged
 from blobio.posts import sums
 from blobio.posts.compose import compose, format_parts
 from blobio.posts.message import Message, format_stamp
 from blobio.posts.parse import MOST_BLOCKS
 from blobio.posts.post import Block
-from blobio.source import changed, check_unchanged
+from blobio.unix.disk import Descriptor, FileShrank, read_span
 
 
 @dataclass

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 from blobio.blob import Closing
 from blobio.errors import BlobioError, Unavailable
+from blobio.posts.amqp import BrokerConnection
 from blobio.posts.broker import Broker
-from blobio.posts.link import Link
 from blobio.posts.message import Message
 
 BATCH = 500  # posts sent before their confirms are awaited
@@ -27,12 +27,12 @@ class Publisher(Closing):
         self._declare = declare
         self._timeout = timeout
         self._on_wait = on_wait
-        self._link: Link | None = None
+        self._connection: BrokerConnection | None = None
 
     def publish(self, messages: Sequence[Message]) -> None:
         """Return once all are confirmed. After a failure, any of them may have been delivered."""
         self.tend()
-        was_connected = self._link is not None
+        was_connected = self._connection is not None
         try:
             self._send(messages)
         except Unavailable:
@@ -42,11 +42,11 @@ class Publisher(Closing):
 
     def _send(self, messages: Sequence[Message]) -> None:
         try:
-            if self._link is None:
-                self._link = Link(self.broker, self._timeout, self._on_wait)
-                self._link.require_exchange(self.exchange, self._declare)
-                self._link.confirm_posts()
-            self._link.publish(self.exchange, messages)
+            if self._connection is None:
+                self._connection = BrokerConnection(self.broker, self._timeout, self._on_wait)
+                self._connection.require_exchange(self.exchange, self._declare)
+                self._connection.confirm_posts()
+            self._connection.publish(self.exchange, messages)
         except BaseException:
             self.close()
             raise
@@ -54,12 +54,12 @@ class Publisher(Closing):
     def tend(self) -> None:
         """Answer the broker's heartbeats, and notice if it has gone."""
         try:
-            if self._link:
-                self._link.pump(0)
+            if self._connection:
+                self._connection.pump(0)
         except BlobioError:
             self.close()
 
     def close(self) -> None:
-        link, self._link = self._link, None
-        if link:
-            link.close()
+        connection, self._connection = self._connection, None
+        if connection:
+            connection.close()

@@ -15,11 +15,11 @@ from watchdog.events import FileSystemEvent, FileSystemEventHandler
 from watchdog.observers import Observer
 
 from blobio.blob import Closing
-from blobio.disk import Descriptor
 from blobio.errors import BlobioError
-from blobio.folders import walk
+from blobio.files.folders import walk
+from blobio.files.source import version_of
 from blobio.posts.post import PRIVATE_PREFIX
-from blobio.source import version_of
+from blobio.unix.disk import Descriptor
 
 _GATHER = 0.05  # a temporary file that is renamed at once is never announced
 _OPEN_FILE_DELAY = 0.5

@@ -11,7 +11,7 @@ from blobio.slots.caps import SDMF
 from blobio.slots.encoding import encode_all
 from blobio.slots.keys import SIGNATURE_SIZE, Signer
 from blobio.slots.layout import Front, Shape, Version
-from blobio.slots.spool import Chunk, Spool
+from blobio.slots.segment_buffer import Chunk, SegmentBuffer
 
 Steps = tuple[int, list[Chunk]]  # a share number, and some of the steps that write it
 Nodes = Mapping[merkle.Place, bytes]
@@ -32,7 +32,9 @@ class Draft:
 
     is_whole = True
 
-    def __init__(self, signer: Signer, sequence: int, shape: Shape, spool: Spool) -> None:
+    def __init__(
+        self, signer: Signer, sequence: int, shape: Shape, segments: SegmentBuffer
+    ) -> None:
         if sequence > layout.LAST_SEQUENCE:
             raise BlobioError("the slot is worn out: it has used its last sequence number")
         self.sequence = sequence
@@ -42,7 +44,7 @@ class Draft:
         )
         self.signed: tuple[Version, bytes] | None = None
         self._signer = signer
-        self._spool = spool
+        self._segments = segments
         self._first = 0
         self._fillers = range(shape.segments, shape.width)
 
@@ -63,7 +65,7 @@ class Draft:
             yield number, [self._opening(number)]
         salt = os.urandom(layout.SALT_SIZE)  # an empty SDMF file still has one
         index = self._first
-        for batch in encode_all(shape, self._spool, climbers):
+        for batch in encode_all(shape, self._segments, climbers):
             salt = batch.last_salt
             for number, climber in climbers.items():
                 for leaf in batch.leaves[number]:
@@ -125,12 +127,12 @@ class Patch(Draft):
         sequence: int,
         old: Shape,
         first: int,
-        spool: Spool,
+        segments: SegmentBuffer,
         known: Mapping[int, Nodes],
     ) -> None:
         """`known` has, for each share, the verified nodes of its old tree around the run."""
-        size = max(old.size, first * old.segment_size + spool.size)
-        super().__init__(signer, sequence, old.resized(size), spool)
+        size = max(old.size, first * old.segment_size + segments.size)
+        super().__init__(signer, sequence, old.resized(size), segments)
         self._old = old
         self._first = first
         self._known = known

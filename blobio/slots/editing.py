@@ -14,14 +14,16 @@ from blobio.slots.draft import Nodes
 from blobio.slots.layout import Shape
 from blobio.slots.publish import Holdings
 from blobio.slots.reader import Reader, node_span, require_root
-from blobio.slots.spool import Chunk, Spool
+from blobio.slots.segment_buffer import Chunk, SegmentBuffer
 from blobio.slots.survey import Share
 
 _CHEAP_TO_REWRITE = 1 << 20
 _MOSTLY_PRESENT = 0.7
 
 
-def spool_edit(reader: Reader, offset: int, data: Iterable[Chunk], spool: Spool) -> int:
+def encrypt_edit(
+    reader: Reader, offset: int, data: Iterable[Chunk], segments: SegmentBuffer
+) -> int:
     """Encrypt the segments that the edit touches. Return the index of the first."""
     shape, read_key = reader.version.shape, key_of(reader.survey.cap, READ)
     first = 0 if shape.format == SDMF else offset // shape.segment_size
@@ -35,11 +37,11 @@ def spool_edit(reader: Reader, offset: int, data: Iterable[Chunk], spool: Spool)
         boundary = shape.size if shape.format == SDMF else end + -end % shape.segment_size
         yield from reader.plaintext(read_key, end, boundary)
 
-    spool.encrypt(plaintext(), shape, read_key)
+    segments.encrypt(plaintext(), shape, read_key)
     return first
 
 
-def spool_whole(reader: Reader, first: int, edited: Spool, whole: Spool) -> None:
+def spool_whole(reader: Reader, first: int, edited: SegmentBuffer, whole: SegmentBuffer) -> None:
     """Put the untouched segments around the edited ones. They keep their salts."""
     rest = reader.segments(first + edited.count, reader.version.shape.segments)
     whole.extend(chain(reader.segments(0, first), edited, rest))

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import zfec
 
-from blobio.parallel import batched, cores
 from blobio.slots.hashes import block_hash
 from blobio.slots.layout import Shape
 from blobio.slots.reader import Segment
-from blobio.slots.spool import Chunk, Spool
+from blobio.slots.segment_buffer import Chunk, SegmentBuffer
+from blobio.unix.parallel import batched, cores
 
 _BATCH_BYTES = 4 << 20  # of all the shares together
 _MOST_SEGMENTS = 256
@@ -29,30 +29,31 @@ class Batch(NamedTuple):
     last_salt: bytes
 
 
-def encode_all(shape: Shape, spool: Spool, numbers: Collection[int]) -> Iterator[Batch]:
+def encode_all(shape: Shape, segments: SegmentBuffer, numbers: Collection[int]) -> Iterator[Batch]:
     encoder = zfec.Encoder(shape.k, shape.n)
 
-    def encode(segments: list[Segment]) -> Batch:
+    def encode(batch: list[Segment]) -> Batch:
         runs: dict[int, list[Chunk]] = {number: [] for number in numbers}
         leaves: dict[int, list[bytes]] = {number: [] for number in numbers}
-        for salt, ciphertext in segments:
+        for salt, ciphertext in batch:
             lead, blocks = salt[: shape.salt_size], encoder.encode(_pieces(ciphertext, shape.k))
             for number in numbers:
                 runs[number] += lead, blocks[number]
                 leaves[number].append(block_hash(lead, blocks[number]))
-        return Batch(runs, leaves, len(segments), salt)
+        return Batch(runs, leaves, len(batch), salt)
 
     each = shape.n * shape.segment_size // shape.k
     size = min(max(1, _BATCH_BYTES // max(each, 1)), _MOST_SEGMENTS)
-    batches = batched(spool, size)
-    if spool.count <= size or each > _BATCH_BYTES:  # too little to share out, or too much to hold
+    batches = batched(segments, size)
+    # Too little to share out, or too much to hold.
+    if segments.count <= size or each > _BATCH_BYTES:
         yield from map(encode, batches)
         return
     threads = min(cores(), _MOST_THREADS)
     with ThreadPoolExecutor(threads) as pool:  # zfec and SHA-256 both release the GIL
         ahead: deque[Future[Batch]] = deque()
-        for segments in batches:
-            ahead.append(pool.submit(encode, segments))
+        for batch in batches:
+            ahead.append(pool.submit(encode, batch))
             if len(ahead) > threads:
                 yield ahead.popleft().result()
         while ahead:

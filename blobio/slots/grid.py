@@ -16,14 +16,14 @@ from blobio.slots.keys import Signer
 from blobio.slots.layout import Shape
 from blobio.slots.members import Members, read_members
 from blobio.slots.publish import Policy
+from blobio.slots.segment_buffer import SegmentBuffer, chunks_of
 from blobio.slots.server import Server
 from blobio.slots.slot import Slot
-from blobio.slots.spool import Spool, chunks_of
 from blobio.slots.writer import Writer
-from blobio.transport.link import Dialer
+from blobio.transport.connection import Dialer
 
 if TYPE_CHECKING:
-    from blobio.source import Data
+    from blobio.files.source import Data
 
 MOST_SHARES = 255
 _KEYS_KEPT = 64
@@ -89,7 +89,7 @@ class Grid(Closing):
         shape = Shape.usual(format or (MDMF if size > SMALL else SDMF), k, n)
         signer = Signer.generate()
         cap = make_cap(shape.format, WRITE, signer.write_key, fingerprint(signer.public_key))
-        with Spool(data) as spool:
-            spool.encrypt(chain(start, chunks), shape, key_of(cap, READ))
-            first = self._writer_for(cap).create(signer, shape, spool)
+        with SegmentBuffer(data) as segments:
+            segments.encrypt(chain(start, chunks), shape, key_of(cap, READ))
+            first = self._writer_for(cap).create(signer, shape, segments)
         return Slot(self._servers, cap, self._policy, self._writer_for, first)

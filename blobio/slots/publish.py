@@ -12,8 +12,8 @@ from blobio.slots.caps import VERIFY, WRITE, fingerprint_of, key_of
 from blobio.slots.draft import Draft
 from blobio.slots.errors import BadShare, Overtaken, UncoordinatedWrite, warn
 from blobio.slots.keys import authenticate
-from blobio.slots.lanes import Answer, Lane, Lanes
 from blobio.slots.layout import MDMF_DATA_AT, STAMP, Shape, Version, parse_front
+from blobio.slots.streams import Answer, CallStream, CallStreams
 from blobio.slots.survey import Home, Survey
 
 Holdings = dict[Home, set[int]]
@@ -93,62 +93,64 @@ class Publication:
     def _missing(self) -> Holdings:
         return missing_from(self._working(), self._draft.shape.n)
 
-    def _open_lanes(self, plan: Mapping[Home, set[int]]) -> Lanes:
+    def _open_lanes(self, plan: Mapping[Home, set[int]]) -> CallStreams:
         write_key = key_of(self._survey.cap, WRITE)
-        lanes = [Lane(home, plan[home], write_key) for home in self._held if home in plan]
-        return Lanes(lanes, max(self._required, len(lanes) // 2))
+        streams = [CallStream(home, plan[home], write_key) for home in self._held if home in plan]
+        return CallStreams(streams, max(self._required, len(streams) // 2))
 
     def _deliver(self, plan: Mapping[Home, set[int]]) -> None:
         self._require_servers(len(self._working()))
-        with self._open_lanes(plan) as lanes:
-            routes: dict[int, list[Lane]] = {}
-            for lane in lanes.all:
-                lanes.send(lane, [wire.step("lease", *self._policy.lease(self._survey, lane.home))])
-                for number in lane.numbers:
-                    routes.setdefault(number, []).append(lane)
+        with self._open_lanes(plan) as streams:
+            routes: dict[int, list[CallStream]] = {}
+            for stream in streams.all:
+                streams.send(
+                    stream, [wire.step("lease", *self._policy.lease(self._survey, stream.home))]
+                )
+                for number in stream.numbers:
+                    routes.setdefault(number, []).append(stream)
             for number, parts in self._draft.steps(routes):
-                for lane in routes[number]:
-                    lanes.send(lane, parts)
-                if routes[number][0].is_over and not lanes.live():
+                for stream in routes[number]:
+                    streams.send(stream, parts)
+                if routes[number][0].is_over and not streams.live():
                     break
-            self._commit(lanes)
+            self._commit(streams)
 
     def _require_servers(self, count: int) -> None:
         if count < self._required and not self.has_written:
             lack = f"a write takes {self._required} servers, and {count} can be used"
             raise self._survey.failure(lack, is_total=True)
 
-    def _commit(self, lanes: Lanes) -> None:
+    def _commit(self, streams: CallStreams) -> None:
         """The first server goes alone. Writers that race meet there, and the losers stop."""
-        waiting = lanes.live()
-        for lane in set(lanes.all) - set(waiting):
-            self._await(lanes, lane, None)
+        waiting = streams.live()
+        for stream in set(streams.all) - set(waiting):
+            self._await(streams, stream, None)
         self._require_servers(len(self._working()))
         while waiting and self._needs_leader and not self._rivals:
             leader = waiting.pop(0)
-            lanes.release(leader, self._tests(leader, is_leader=True))
-            self._await(lanes, leader, lanes.grace() if waiting else None)
+            streams.release(leader, self._tests(leader, is_leader=True))
+            self._await(streams, leader, streams.grace() if waiting else None)
             self._require_servers(len(self._working()))
         if self._rivals and not self.has_written:
             return
-        for lane in waiting:
-            lanes.release(lane, self._tests(lane, is_leader=False))
-        while sum(map(bool, self._held.values())) < lanes.enough and (done := lanes.next(None)):
+        for stream in waiting:
+            streams.release(stream, self._tests(stream, is_leader=False))
+        while sum(map(bool, self._held.values())) < streams.enough and (done := streams.next(None)):
             self._hear(*done)
-        deadline = time.monotonic() + lanes.grace()
-        for lane in waiting:
-            self._await(lanes, lane, deadline - time.monotonic())
+        deadline = time.monotonic() + streams.grace()
+        for stream in waiting:
+            self._await(streams, stream, deadline - time.monotonic())
 
-    def _await(self, lanes: Lanes, lane: Lane, seconds: float | None) -> None:
-        while lanes.is_awaited(lane) and (done := lanes.next(seconds)):
+    def _await(self, streams: CallStreams, stream: CallStream, seconds: float | None) -> None:
+        while streams.is_awaited(stream) and (done := streams.next(seconds)):
             self._hear(*done)
-        if lanes.is_awaited(lane) or lane.is_abandoned:
-            self._survey.failures[lane.home.server] = Unavailable("too slow; it was left behind")
+        if streams.is_awaited(stream) or stream.is_abandoned:
+            self._survey.failures[stream.home.server] = Unavailable("too slow; it was left behind")
 
-    def _tests(self, lane: Lane, is_leader: bool) -> bytes:
+    def _tests(self, stream: CallStream, is_leader: bool) -> bytes:
         ours, tests = self._draft.version.stamp, []
-        for number in lane.numbers:
-            share = lane.home.shares.get(number)
+        for number in stream.numbers:
+            share = stream.home.shares.get(number)
             # A patch fits only the version that it was made for. A forged stamp may sort last.
             if share and (
                 not self._draft.is_whole or (not share.front and share.stamp >= ours[:8])
@@ -162,27 +164,27 @@ class Publication:
             tests.append(wire.comparison(number, (0, MDMF_DATA_AT), "ge", b""))
         return b"".join(tests)
 
-    def _hear(self, lane: Lane, outcome: Answer | BlobioError) -> None:
-        home = lane.home
+    def _hear(self, stream: CallStream, outcome: Answer | BlobioError) -> None:
+        home = stream.home
         try:
             if isinstance(outcome, BlobioError):
                 raise outcome
-            if not lane.is_released:
+            if not stream.is_released:
                 raise ProtocolError("it answered before the end of the request")
-            accepted, seen = outcome[0], wire.parse_pieces(outcome[1], 2 * len(lane.numbers))
+            accepted, seen = outcome[0], wire.parse_pieces(outcome[1], 2 * len(stream.numbers))
         except BlobioError as error:
             self._survey.failures[home.server] = error
             return
         found = [self._signed_version(start) for start in seen[1::2]]
         rivals = {
             version
-            for number, version in zip(lane.numbers, found, strict=True)
+            for number, version in zip(stream.numbers, found, strict=True)
             if version and version.sequence > self._base and version != self._draft.version
             if number not in home.shares or version.stamp != home.shares[number].stamp
         }
         self._rivals |= rivals
         if accepted or all(version == self._draft.version for version in found):
-            self._held[home].update(lane.numbers)
+            self._held[home].update(stream.numbers)
             self.has_written, self._needs_leader = True, False
         elif not rivals:
             self._survey.failures[home.server] = BlobioError("its share is not the one it showed")
@@ -220,13 +222,13 @@ class Publication:
         if any(not dealt[home] <= working[home] for home in working):
             return
         surplus = {home: (working[home] | set(home.shares)) - dealt[home] for home in working}
-        with self._open_lanes({home: extra for home, extra in surplus.items() if extra}) as lanes:
-            for lane in lanes.all:
+        with self._open_lanes({home: extra for home, extra in surplus.items() if extra}) as streams:
+            for stream in streams.all:
                 steps = []
-                for number in lane.numbers:
-                    expected = self._draft.version if number < n else lane.home.shares[number]
+                for number in stream.numbers:
+                    expected = self._draft.version if number < n else stream.home.shares[number]
                     steps.append(wire.comparison(number, STAMP, "eq", expected.stamp))
                     steps.append(wire.step("truncate", number, 0))
-                lanes.release(lane, b"".join(steps))
-            while lanes.next(lanes.grace()):
+                streams.release(stream, b"".join(steps))
+            while streams.next(streams.grace()):
                 pass

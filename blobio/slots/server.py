@@ -9,7 +9,7 @@ from blobio.blob import Blob, Closing
 from blobio.errors import ProtocolError, Unavailable, UsageError
 from blobio.slots import patience, wire
 from blobio.slots.hashes import NODE_ID_SIZE
-from blobio.transport.link import Dialer
+from blobio.transport.connection import Dialer
 from blobio.transport.session import Sessions
 
 _MOST_UNANSWERED = 32

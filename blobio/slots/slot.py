@@ -11,7 +11,7 @@ from itertools import chain, islice
 from typing import TYPE_CHECKING, TypeVar
 
 from blobio.errors import BlobioError, NotFound, SourceChanged, UsageError
-from blobio.output import save
+from blobio.files.output import save
 from blobio.slots import patience
 from blobio.slots.calls import Calls, back_off
 from blobio.slots.caps import READ, WRITE, Cap, key_of
@@ -21,14 +21,14 @@ from blobio.slots.layout import Shape, Version
 from blobio.slots.publish import Policy
 from blobio.slots.reader import Reader
 from blobio.slots.report import Health
+from blobio.slots.segment_buffer import SegmentBuffer, chunks_of
 from blobio.slots.server import Server
-from blobio.slots.spool import Spool, chunks_of
 from blobio.slots.survey import Home, Share, Survey
 from blobio.slots.writer import Writer, settled_survey
 
 if TYPE_CHECKING:
-    from blobio.output import Writable
-    from blobio.source import Data, Path
+    from blobio.files.output import Writable
+    from blobio.files.source import Data, Path
 
 Result = TypeVar("Result")
 
@@ -157,26 +157,26 @@ class Slot:
 
     def overwrite(self, data: Data) -> None:
         """Replace the contents, whatever they are, with bytes, a pathlib.Path's or a stream's."""
-        with self._lock, Spool(data) as spool:
+        with self._lock, SegmentBuffer(data) as segments:
             chunks, writer = chunks_of(data), self._writer
             survey = writer.survey(settled=False)
             if (newest := survey.newest()) is None:
                 raise survey.shortage(None)
             shape = Shape.usual(*newest.shape[:3])
-            spool.encrypt(chunks, shape, key_of(self._cap, READ))
+            segments.encrypt(chunks, shape, key_of(self._cap, READ))
             if not isinstance(data, bytes | bytearray | memoryview):  # reading may have been slow
                 survey = writer.survey(settled=False)
                 newest = survey.newest() or newest
-            self._know(writer.replace(survey, shape, spool, newest.sequence))
+            self._know(writer.replace(survey, shape, segments, newest.sequence))
 
     def update(self, data: Data) -> None:
         """Replace the contents that this handle last read or replaced, unless they changed."""
-        with self._lock, Spool(data) as spool:
+        with self._lock, SegmentBuffer(data) as segments:
             writer, base = self._writer, self._base
             if base is None:
                 raise UsageError("update follows a read; to replace unseen contents, overwrite")
             shape = Shape.usual(*base.shape[:3])
-            spool.encrypt(chunks_of(data), shape, key_of(self._cap, READ))
+            segments.encrypt(chunks_of(data), shape, key_of(self._cap, READ))
             survey = writer.survey()
             survey.recall(self._damaged)
             if (best := self._choose(survey)) != base:
@@ -185,7 +185,7 @@ class Slot:
                     f"the slot has since changed to {best.sequence}; nothing was written"
                 )
             survey.refuse_to_bury(base)
-            self._know(writer.replace(survey, shape, spool, base.sequence))
+            self._know(writer.replace(survey, shape, segments, base.sequence))
 
     def modify(self, change: Callable[[bytes], bytes], *, attempts: int = 30) -> bytes:
         """Read, apply `change` and update, until no other writer is in the way.

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from blobio.channel import Channel
 from blobio.errors import ProtocolError, TooLarge, UsageError
 from blobio.slots.hashes import NODE_ID_SIZE
+from blobio.unix.channel import Channel
 from blobio.wire.framed import parse_number
 
 TYPE_CHECKING = False

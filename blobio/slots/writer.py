@@ -17,8 +17,8 @@ from blobio.slots.keys import Signer
 from blobio.slots.layout import Shape, Version
 from blobio.slots.publish import Holdings, Policy, Publication, holdings_of, missing_from
 from blobio.slots.reader import Reader
+from blobio.slots.segment_buffer import Chunk, SegmentBuffer
 from blobio.slots.server import Server
-from blobio.slots.spool import Chunk, Spool
 from blobio.slots.survey import Survey
 
 _RECOVERY_ATTEMPTS = 3
@@ -70,16 +70,16 @@ class Writer:
                 raise survey.failure("no share has the slot's private key intact", is_total=False)
         return self._signer
 
-    def create(self, signer: Signer, shape: Shape, spool: Spool) -> Version:
+    def create(self, signer: Signer, shape: Shape, segments: SegmentBuffer) -> Version:
         self._signer = signer
         survey = Survey(self._servers, self._cap).gather(patience.WRITE, new=shape)
-        return self.replace(survey, shape, spool, base=0)
+        return self.replace(survey, shape, segments, base=0)
 
-    def replace(self, survey: Survey, shape: Shape, spool: Spool, base: int) -> Version:
-        """Make the spool the whole of the next version."""
-        signer, shape = self._signer_from(survey), shape.resized(spool.size)
-        draft = Draft(signer, _next_sequence(survey), shape, spool)
-        return self._publish(survey, draft, base, own=spool)
+    def replace(self, survey: Survey, shape: Shape, segments: SegmentBuffer, base: int) -> Version:
+        """Make the segments the whole of the next version."""
+        signer, shape = self._signer_from(survey), shape.resized(segments.size)
+        draft = Draft(signer, _next_sequence(survey), shape, segments)
+        return self._publish(survey, draft, base, own=segments)
 
     def edit(self, survey: Survey, offset: int, data: Iterable[Chunk]) -> Version:
         """Write at least one byte, at an offset within the best version or at its end."""
@@ -87,8 +87,8 @@ class Writer:
         survey.refuse_to_bury(old)
         reader, signer = Reader(survey, old), self._signer_from(survey)
         try:
-            with Spool() as edited, Spool() as whole:
-                first = editing.spool_edit(reader, offset, data, edited)
+            with SegmentBuffer() as edited, SegmentBuffer() as whole:
+                first = editing.encrypt_edit(reader, offset, data, edited)
                 required = self._policy.required(survey, old.shape)
                 run = range(first, first + edited.count)
                 plan, known = editing.plan_patch(reader, run, required)
@@ -111,7 +111,7 @@ class Writer:
         survey: Survey,
         draft: Draft,
         base: int,
-        own: Spool | None = None,
+        own: SegmentBuffer | None = None,
         plan: Holdings | None = None,
     ) -> Version:
         publication = Publication(survey, self._policy, draft, base)
@@ -125,7 +125,7 @@ class Writer:
             raise
         return draft.version
 
-    def _recover(self, shape: Shape, own: Spool | None) -> None:
+    def _recover(self, shape: Shape, own: SegmentBuffer | None) -> None:
         """See to it that some version, ours or not, has all its shares."""
         for attempt in range(_RECOVERY_ATTEMPTS):
             back_off(attempt + 1)
@@ -154,13 +154,13 @@ class Writer:
         if not (missing_from(held, best.shape.n) or has_strays or best != survey.newest()):
             return False
         signer = self._signer_from(survey)
-        with Spool() as spool:
-            spool.extend(Reader(survey, best).segments(0, best.shape.segments))
+        with SegmentBuffer() as segments:
+            segments.extend(Reader(survey, best).segments(0, best.shape.segments))
             if best == survey.newest():
-                same = Draft(signer, best.sequence, best.shape, spool)
+                same = Draft(signer, best.sequence, best.shape, segments)
                 same.signed = best, survey.versions()[best][0].signed.signature
                 with contextlib.suppress(DifferentRoot):  # it was edited while a share was missing
                     self._push(survey, same)
                     return True
-            self._push(survey, Draft(signer, _next_sequence(survey), best.shape, spool))
+            self._push(survey, Draft(signer, _next_sequence(survey), best.shape, segments))
         return True

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from blobio.blob import PAGE, Blob, Closing, all_pages
-from blobio.errors import BlobioError, Unsupported
+from blobio.errors import Failure, Unsupported
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Collection, Iterable, Iterator, Sequence
 
     from blobio.store.intake import Intake
-
-Failure = BlobioError | OSError
 
 
 class Observer:
@@ -52,6 +50,7 @@ class Store:
 
     observer = Observer()
     cache_name = ""  # the folder of its clean blobs, if it is a cache
+    upstream_name = ""
 
     def observe(self, observer: Observer) -> None:
         self.observer = observer

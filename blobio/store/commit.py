@@ -6,7 +6,7 @@ import os
 import stat
 
 from blobio.blob import Closing
-from blobio.disk import FOLDER, Disk
+from blobio.unix.disk import FOLDER, Disk
 
 # A folder is born with the sticky bit, and loses it once its own entry is known to be durable.
 # So a process that did not make the folder can still tell whether the parent needs a sync.

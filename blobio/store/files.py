@@ -7,15 +7,24 @@ import os
 import time
 
 from blobio.blob import CHUNK, SMALL, Blob, verified
-from blobio.disk import locked, still_names
 from blobio.errors import Corrupt, VerificationError, describe
 from blobio.udig import udig_of
+from blobio.unix.disk import locked, still_names
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
+    from typing import Protocol
 
-    from blobio.store.tree import TreeStore
+    from blobio.store.base import Observer
+    from blobio.unix.disk import Disk
+
+    class Keeper(Protocol):
+        """What a file needs of the store that it is in."""
+
+        disk: Disk
+        observer: Observer
+        quarantine: str
 
 
 class FileBlob(Blob):
@@ -23,7 +32,7 @@ class FileBlob(Blob):
 
     __slots__ = ("_store", "fd", "path")
 
-    def __init__(self, store: TreeStore, udig: str, path: str, fd: int) -> None:
+    def __init__(self, store: Keeper, udig: str, path: str, fd: int) -> None:
         self.udig = udig
         self.data = None
         self.path = path

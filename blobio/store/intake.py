@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 
 from blobio.blob import SMALL, Blob, Closing, StreamedBlob
-from blobio.disk import read_span, write_all, write_growing
 from blobio.errors import WrongDigest
 from blobio.hashing import StreamHasher
+from blobio.unix.disk import read_span, write_all, write_growing
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from blobio.store.base import Failure
+    from blobio.errors import Failure
     from blobio.store.scratch import Scratch
 
 

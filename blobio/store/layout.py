@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from itertools import takewhile
 
-from blobio.disk import names_in
 from blobio.udig import ALGORITHMS, is_empty, is_valid
+from blobio.unix.disk import names_in
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import fcntl
 import os
 
-from blobio.disk import Descriptor, Disk, names_in, remove, try_lock
+from blobio.unix.disk import Descriptor, Disk, names_in, remove, try_lock
 
 
 class Scratch:

@@ -10,15 +10,15 @@ import fcntl
 import os
 
 from blobio.blob import Blob
-from blobio.disk import Disk, locked, remove, still_names
-from blobio.errors import EBUSY, EPERM, BlobioError, Corrupt, NotFound, not_found, refusal
-from blobio.store.base import Claim, Failure, Store
+from blobio.errors import EBUSY, EPERM, BlobioError, Corrupt, Failure, NotFound, not_found, refusal
+from blobio.store.base import Claim, Store
 from blobio.store.commit import SyncSet
 from blobio.store.files import FileBlob
 from blobio.store.intake import Intake
 from blobio.store.layout import Layout
 from blobio.store.scratch import Scratch
 from blobio.udig import is_empty
+from blobio.unix.disk import Disk, locked, remove, still_names
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

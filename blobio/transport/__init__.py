@@ -7,7 +7,7 @@ from blobio.address import HTTP, HTTPS, LOCAL
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from blobio.transport.base import Transport
-    from blobio.transport.link import Dialer
+    from blobio.transport.connection import Dialer
 
 
 def open_transport(dialer: Dialer) -> Transport:
@@ -24,9 +24,9 @@ def open_transport(dialer: Dialer) -> Transport:
     from blobio.transport.framed import FramedTransport
     from blobio.transport.session import Sessions, greet
 
-    link = greet(dialer)
-    if link is not None:
-        return FramedTransport(Sessions(dialer, link))
+    connection = greet(dialer)
+    if connection is not None:
+        return FramedTransport(Sessions(dialer, connection))
 
     from blobio.transport.classic import ClassicTransport
 

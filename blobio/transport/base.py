@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from blobio.blob import PAGE, Blob, Closing, all_pages
 from blobio.errors import BlobioError, Refused, Unsupported
-from blobio.source import identify
+from blobio.files.source import identify
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

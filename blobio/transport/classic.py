@@ -5,8 +5,8 @@ from __future__ import annotations
 from blobio.address import TWO_STAGE
 from blobio.blob import SMALL, UNKNOWN_SIZE, Blob, Closing, StreamedBlob, mismatch, verified
 from blobio.errors import NotFound, ProtocolError, Refused, Unavailable
+from blobio.files.source import identify
 from blobio.hashing import StreamHasher
-from blobio.source import identify
 from blobio.transport.base import Transport
 from blobio.udig import algorithm_of, fits_grammar
 from blobio.wire.classic import MAX_LINE, NO, OK, format_request
@@ -15,29 +15,29 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Generator, Iterator
 
-    from blobio.transport.link import Dialer, Link
+    from blobio.transport.connection import Connection, Dialer
 
 
 class _Conversation(Closing):
     def __init__(self, dialer: Dialer, verb: str, udig: str = "") -> None:
-        self.link = dialer.dial()
+        self.connection = dialer.dial()
         self._subject = f"{verb} {udig}".strip()
         try:
             self.say(format_request(verb, udig))
         except BaseException:
-            self.link.close()
+            self.connection.close()
             raise
 
     def close(self) -> None:
-        self.link.close()
+        self.connection.close()
 
     def say(self, line: bytes) -> None:
-        self.link.note(">", line)
-        self.link.write(line)
+        self.connection.note(">", line)
+        self.connection.write(line)
 
     def hear(self) -> bytes:
-        line = self.link.read_line(MAX_LINE)
-        self.link.note("<", line)
+        line = self.connection.read_line(MAX_LINE)
+        self.connection.note("<", line)
         return line
 
     def expect_ok(self, refusal: type[Refused] = Refused, why: str = "") -> None:
@@ -45,7 +45,7 @@ class _Conversation(Closing):
         if line == NO:
             raise refusal(f"{self._subject}: the server answered no{why}")
         if not line:
-            raise self.link.failure(f"{self._subject}: the connection closed with no answer")
+            raise self.connection.failure(f"{self._subject}: the connection closed with no answer")
         if line != OK:
             raise ProtocolError(f"{self._subject}: expected ok or no, not {line[:60]!r}")
 
@@ -64,15 +64,15 @@ class ClassicTransport(Transport):
         try:
             talk.expect_ok(NotFound, _ABSENT)
         except BaseException:
-            talk.link.close()
+            talk.connection.close()
             raise
-        chunks = verified(udig, iter(talk.link.read_some, b""))
-        return StreamedBlob(udig, UNKNOWN_SIZE, chunks, talk.link.close)
+        chunks = verified(udig, iter(talk.connection.read_some, b""))
+        return StreamedBlob(udig, UNKNOWN_SIZE, chunks, talk.connection.close)
 
     def take(self, udig: str, save: Callable[[Blob], None]) -> None:
         with _Conversation(self._dialer, "take", udig) as talk:
             talk.expect_ok(NotFound, _ABSENT)
-            chunks = _until_digest_matches(udig, talk.link)
+            chunks = _until_digest_matches(udig, talk.connection)
             with StreamedBlob(udig, UNKNOWN_SIZE, chunks, lambda: None) as blob:
                 save(blob)
             talk.say(OK)
@@ -96,10 +96,10 @@ class ClassicTransport(Transport):
             if not is_stored and not self._two_stage:
                 talk.expect_ok()
                 is_stored = self._has(udig)
-            elif not self._two_stage and talk.link.has_input():
+            elif not self._two_stage and talk.connection.has_input():
                 talk.expect_ok()
             talk.say(OK if is_stored else NO)
-            talk.link.finish_writing()
+            talk.connection.finish_writing()
             if self._last_word(talk) == NO or not is_stored:
                 raise Refused(f"give {udig}: the server did not keep the blob; the source stays")
         forget()
@@ -129,7 +129,7 @@ class ClassicTransport(Transport):
         return True
 
     def _upload(self, talk: _Conversation, blob: Blob) -> None:
-        link = talk.link
+        connection = talk.connection
         if self._two_stage:
             try:
                 talk.expect_ok()
@@ -137,11 +137,11 @@ class ClassicTransport(Transport):
                 raise type(error)(f"{error}; if it is not bio4d, leave out bio4:") from None
         try:
             for chunk in blob.chunks():
-                if link.sent > SMALL and link.has_input() and link.peek(3) == NO:
+                if connection.sent > SMALL and connection.has_input() and connection.peek(3) == NO:
                     break
-                link.write(chunk)
+                connection.write(chunk)
         except Unavailable:
-            if link.timed_out or not (link.has_input() and link.peek(3) == NO):
+            if connection.timed_out or not (connection.has_input() and connection.peek(3) == NO):
                 raise
         talk.expect_ok(why="" if blob.udig[:4] == "sha:" else _ONLY_SHA)
 
@@ -156,12 +156,12 @@ class ClassicTransport(Transport):
         return last
 
 
-def _until_digest_matches(udig: str, link: Link) -> Generator[bytes]:
+def _until_digest_matches(udig: str, connection: Connection) -> Generator[bytes]:
     """In a take the connection stays open, so only the digest marks the blob's end."""
     hasher = StreamHasher(algorithm_of(udig))
     held = b""
     try:
-        for chunk in _arrivals(link):
+        for chunk in _arrivals(connection):
             if not chunk and hasher.udig() == udig:
                 break
             if chunk:
@@ -177,12 +177,12 @@ def _until_digest_matches(udig: str, link: Link) -> Generator[bytes]:
         yield held
 
 
-def _arrivals(link: Link) -> Iterator[bytes]:
+def _arrivals(connection: Connection) -> Iterator[bytes]:
     """Yield what arrives, and nothing whenever the sender pauses or closes."""
     while True:
-        chunk = link.read_ready()
+        chunk = connection.read_ready()
         if not chunk:
             yield b""
-            if chunk is not None or not (chunk := link.read_some()):
+            if chunk is not None or not (chunk := connection.read_some()):
                 return
         yield chunk

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from blobio.blob import PAGE, SMALL, Blob, StreamedBlob, verified, verified_whole
 from blobio.errors import BlobioError, ProtocolError, Refused, VerificationError
-from blobio.source import name_of
+from blobio.files.source import name_of
 from blobio.transport.base import Transport
 from blobio.transport.session import Reply, Sessions
 from blobio.udig import fits_grammar
@@ -14,7 +14,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator, Sequence
 
-    from blobio.transport.link import Link
+    from blobio.transport.connection import Connection
     from blobio.transport.session import Message
 
 
@@ -103,9 +103,9 @@ class FramedTransport(Transport):
             with _streamed(udig, reply) as blob:
                 save(blob)
         except BaseException:
-            reply.link.close()
+            reply.connection.close()
             raise
-        self._conclude(reply.link)
+        self._conclude(reply.connection)
 
     def give(self, blob: Blob, forget: Callable[[], None]) -> str:
         reply = self.sessions.ask("give", name_of(blob), blob)
@@ -113,22 +113,22 @@ class FramedTransport(Transport):
             udig = _stored_udig(reply, blob.udig)
             forget()
         except BaseException:
-            reply.link.close()
+            reply.connection.close()
             raise
         try:
-            self._conclude(reply.link)
+            self._conclude(reply.connection)
         except BlobioError:  # only the record's last word is lost
             pass
         return udig
 
-    def _conclude(self, link: Link) -> None:
+    def _conclude(self, connection: Connection) -> None:
         try:
-            link.note(">", framed.OK)
-            link.write(framed.OK)
-            reply = Reply(link)
+            connection.note(">", framed.OK)
+            connection.write(framed.OK)
+            reply = Reply(connection)
             reply.read()
         except BaseException:
-            link.close()
+            connection.close()
             raise
         self.sessions.release(reply)
 

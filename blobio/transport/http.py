@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import http.client
 import json
 import os
 import socket
 from collections.abc import Callable, Generator, Iterator, Sequence
 
-from blobio.address import HTTPS
-from blobio.blob import CHUNK, PAGE, SMALL, Blob, StreamedBlob, verified, verified_whole
+from blobio.address import HTTPS, endpoint
+from blobio.blob import PAGE, SMALL, Blob, StreamedBlob, verified, verified_whole
 from blobio.errors import (
     BlobioError,
     Denied,
@@ -21,33 +20,31 @@ from blobio.errors import (
     describe,
     refusal,
 )
-from blobio.source import name_of
+from blobio.files.source import name_of
 from blobio.text import one_line
 from blobio.transport.base import Transport
-from blobio.transport.link import Dialer
+from blobio.transport.connection import Dialer
+from blobio.transport.http_client import Response, format_request, with_tls
 from blobio.wire import bodies
 from blobio.wire.framed import MAX_BODY
 
-_LOST = (OSError, http.client.HTTPException)
+_LOST = (OSError, Unavailable, ProtocolError)
 _ERRNO_BY_STATUS = {401: 13, 403: 13, 404: 2, 413: 27, 502: 11, 503: 11, 504: 11, 507: 28}
 
 
 class _Answer:
     """A response, and the connection that goes back to the pool if it is read to its end."""
 
-    def __init__(self, transport: HttpTransport, connection: http.client.HTTPConnection) -> None:
+    def __init__(self, transport: HttpTransport, connection: socket.socket) -> None:
         self._transport = transport
         self._connection = connection
-        self.response = connection.getresponse()
+        self.response = Response(connection)
 
     def chunks(self) -> Generator[bytes]:
         try:
-            while chunk := self.response.read(CHUNK):
-                yield chunk
+            yield from self.response.chunks()
         except _LOST as error:
             raise self._transport.failure(error) from None
-        if self.response.length:
-            raise self._transport.failure(OSError("the connection closed in the middle of a body"))
 
     def read(self) -> bytes:
         body = b""
@@ -61,10 +58,10 @@ class _Answer:
         return body
 
     def release(self) -> None:
-        if self.response.isclosed() and self._connection.sock and not self.response.length:
+        self.response.close()
+        if self.response.is_reusable:
             self._transport.idle.append(self._connection)
         else:
-            self.response.close()
             self._connection.close()
 
 
@@ -74,7 +71,14 @@ class HttpTransport(Transport):
         token = dialer.token or os.environ.get("BLOBIO_TOKEN", "").strip()
         if not (token.isascii() and token.isprintable()):
             raise UsageError("a token must be printable ASCII")
-        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+        address = dialer.address
+        host = (
+            endpoint(address.host.encode("idna").decode(), address.port)
+            if address.host
+            else "localhost"
+        )
+        self._headers = f"Host: {host}\r\nAccept-Encoding: identity\r\n"
+        self._headers += f"Authorization: Bearer {token}\r\n" if token else ""
         self._pid = os.getpid()
         self.idle = [self._connect()]
 
@@ -88,19 +92,19 @@ class HttpTransport(Transport):
 
     def open(self, udig: str) -> Blob:
         answer = self._ask("GET", f"/blobs/{udig}")
-        size = answer.response.length
-        if size is not None and size <= SMALL:
+        size = answer.response.size
+        if 0 <= size <= SMALL:
             return verified_whole(udig, answer.read())
-        return StreamedBlob(udig, size or -1, verified(udig, answer.chunks()), answer.release)
+        return StreamedBlob(udig, size, verified(udig, answer.chunks()), answer.release)
 
     def read_range(self, udig: str, offset: int, length: int) -> Iterator[bytes]:
         (size,) = self.sizes([udig])
         if size is not None and min(length, size - offset) <= 0:
             return
-        span = {"Range": f"bytes={offset}-{offset + max(length, 1) - 1}"}
+        span = f"Range: bytes={offset}-{offset + max(length, 1) - 1}\r\n"
         answer = self._ask("GET", f"/blobs/{udig}", headers=span)
         try:
-            if answer.response.status != 206 or (answer.response.length or 0) > length:
+            if answer.response.status != 206 or answer.response.size > length:
                 raise ProtocolError("the server did not send the range that was asked for")
             yield from answer.chunks()
         finally:
@@ -157,7 +161,7 @@ class HttpTransport(Transport):
         except (ValueError, TypeError, KeyError, RecursionError):
             raise ProtocolError("the server's listing is not the expected JSON") from None
 
-    def _connect(self) -> http.client.HTTPConnection:
+    def _connect(self) -> socket.socket:
         address = self._dialer.address
         plain = self._dialer.dial().socket
         sock = socket.socket(fileno=plain.detach())
@@ -166,18 +170,14 @@ class HttpTransport(Transport):
             import ssl
 
             try:
-                context = ssl.create_default_context()
-                sock = context.wrap_socket(sock, server_hostname=address.host or "localhost")
+                sock = with_tls(sock, address.host or "localhost")
             except OSError as error:
                 is_untrusted = isinstance(error, ssl.SSLCertVerificationError)
                 remedy = "; to trust its authority, set SSL_CERT_FILE" * is_untrusted
                 raise Unavailable(f"{self.failure(error)}{remedy}") from None
-        connection = http.client.HTTPConnection(address.host or "localhost", address.port or None)
-        connection.auto_open = 0
-        connection.sock = sock
-        return connection
+        return sock
 
-    def _borrow(self, may_reuse: bool) -> tuple[http.client.HTTPConnection, bool]:
+    def _borrow(self, may_reuse: bool) -> tuple[socket.socket, bool]:
         if self._pid != os.getpid() or not may_reuse:  # forked: those are the parent's
             self._pid = os.getpid()
             self.close()
@@ -191,14 +191,20 @@ class HttpTransport(Transport):
         method: str,
         path: str,
         body: Blob | None = None,
-        headers: dict[str, str] | None = None,
+        headers: str = "",
     ) -> _Answer:
         if self._dialer.trace:
             self._dialer.trace(f"> {method} {path}")
+        if body is not None:
+            framing = (
+                "Transfer-Encoding: chunked" if body.size < 0 else f"Content-Length: {body.size}"
+            )
+            headers += f"{framing}\r\n"
+        head = format_request(method, path, self._headers + headers)
         while True:
             connection, is_reused = self._borrow(body is None or body.data is not None)
             try:
-                self._send(connection, method, path, body, self._headers | (headers or {}))
+                self._send(connection, head, body)
                 try:
                     answer = _Answer(self, connection)
                     break
@@ -216,37 +222,21 @@ class HttpTransport(Transport):
             raise _refusal(answer)
         return answer
 
-    def _send(
-        self,
-        connection: http.client.HTTPConnection,
-        method: str,
-        path: str,
-        body: Blob | None,
-        headers: dict[str, str],
-    ) -> None:
+    def _send(self, connection: socket.socket, head: bytes, body: Blob | None) -> None:
         """Stop quietly if the server leaves or answers early: its response says why."""
         is_chunked = body is not None and body.size < 0
-        if body is not None:
-            headers |= (
-                {"Transfer-Encoding": "chunked"}
-                if is_chunked
-                else {"Content-Length": str(body.size)}
-            )
-        connection.putrequest(method, path)
-        for name, value in headers.items():
-            connection.putheader(name, value)
-        if not self._try(connection.endheaders) or body is None:
+        if not self._try(connection, head) or body is None:
             return
         for chunk in body.chunks():
             data = b"%x\r\n%b\r\n" % (len(chunk), chunk) if is_chunked else chunk
-            if not self._try(lambda: connection.send(data)):  # noqa: B023
+            if not self._try(connection, data):
                 return
         if is_chunked:
-            self._try(lambda: connection.send(b"0\r\n\r\n"))
+            self._try(connection, b"0\r\n\r\n")
 
-    def _try(self, write: Callable[[], None]) -> bool:
+    def _try(self, connection: socket.socket, data: bytes) -> bool:
         try:
-            write()
+            connection.sendall(data)
         except TimeoutError as error:
             raise self.failure(error) from None
         except OSError:
@@ -257,10 +247,12 @@ class HttpTransport(Transport):
 def _refusal(answer: _Answer) -> BlobioError:
     response = answer.response
     text = answer.read()[:500].decode(errors="replace").strip()
-    errno = response.getheader("Blobio-Errno", "")
+    errno = response.headers.get(b"blobio-errno", b"").decode("latin-1").strip()
     if errno.isdecimal():
         error = refusal(int(errno[:4]), one_line(text))
     else:  # from a proxy, or some other server
-        sentence = one_line(f"the server answered {response.status} {response.reason}")
+        sentence = one_line(
+            f"the server answered {response.status} {response.reason.decode('latin-1')}"
+        )
         error = refusal(_ERRNO_BY_STATUS.get(response.status, 5), sentence)
     return Denied(f"{error}; set BLOBIO_TOKEN") if response.status == 401 else error

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 
 from blobio.blob import PAGE, Blob, StreamedBlob
-from blobio.brr import Request
 from blobio.errors import BlobioError, RootError, describe
-from blobio.proof import begin_proof
+from blobio.files.source import name_of
+from blobio.proofs.answer import begin_proof
+from blobio.records.format import Request
 from blobio.root import Root
-from blobio.source import name_of
 from blobio.transport.base import Transport
 from blobio.udig import WRAP_ALGORITHM, empty_udig
 

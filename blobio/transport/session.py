@@ -12,7 +12,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Generator, Iterable, Iterator
 
-    from blobio.transport.link import Dialer, Link
+    from blobio.transport.connection import Connection, Dialer
 
     Message = tuple[str, bytes]  # a tag for the caller, and a whole request
 
@@ -22,29 +22,29 @@ _MOST_GOODBYES = 5
 _HARMLESS_TWICE = ("get", "put", "eat", "keep", "has", "list")  # only these are pipelined
 
 
-def greet(dialer: Dialer) -> Link | None:
+def greet(dialer: Dialer) -> Connection | None:
     """Open a framed connection, or return None if the server does not speak it."""
-    link = dialer.dial()
-    link.timeout = dialer.greeting_timeout
+    connection = dialer.dial()
+    connection.timeout = dialer.greeting_timeout
     try:
-        link.note(">", framed.HELLO)
+        connection.note(">", framed.HELLO)
         try:
-            link.write(framed.HELLO)
-            line = link.read_line(framed.MAX_HEAD)
+            connection.write(framed.HELLO)
+            line = connection.read_line(framed.MAX_HEAD)
         except Unavailable:
-            if link.timed_out:
+            if connection.timed_out:
                 raise
             line = b""
-        link.note("<", line)
+        connection.note("<", line)
         if line.startswith(b"no "):
             raise framed.parse_refusal(line)
     except BaseException:
-        link.close()
+        connection.close()
         raise
     if line == framed.WELCOME:
-        link.timeout = dialer.timeout
-        return link
-    link.close()
+        connection.timeout = dialer.timeout
+        return connection
+    connection.close()
     return None
 
 
@@ -55,10 +55,10 @@ class Goodbye(Unavailable):
 class Reply:
     """A reply whose first head has been read. Raises the refusal if that head is one."""
 
-    __slots__ = ("_size", "_word", "arguments", "is_read", "link")
+    __slots__ = ("_size", "_word", "arguments", "connection", "is_read")
 
-    def __init__(self, link: Link) -> None:
-        self.link = link
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
         self.is_read = False
         self._read_head()
 
@@ -74,30 +74,30 @@ class Reply:
         return framed.parse_number(self.arguments[0]) if self.arguments else UNKNOWN_SIZE
 
     def _read_head(self) -> None:
-        link = self.link
-        may_resend, link.may_resend = link.may_resend, False
+        connection = self.connection
+        may_resend, connection.may_resend = connection.may_resend, False
         try:
-            while (line := link.read_line(framed.MAX_HEAD)) == framed.STILL_WORKING:
+            while (line := connection.read_line(framed.MAX_HEAD)) == framed.STILL_WORKING:
                 may_resend = False
             if not line:
-                raise link.failure("the connection closed with no answer")
+                raise connection.failure("the connection closed with no answer")
         except Unavailable as error:
-            if may_resend and not link.timed_out:  # it died while it lay in the pool
+            if may_resend and not connection.timed_out:  # it died while it lay in the pool
                 raise Goodbye(str(error)) from None
             raise
-        link.note("<", line)
+        connection.note("<", line)
         if line[:3] == b"no ":
             self.is_read = True
             raise framed.parse_refusal(line)
         if line == framed.BYE:
-            raise Goodbye(str(link.failure("the server is closing its connections")))
+            raise Goodbye(str(connection.failure("the server is closing its connections")))
         self._word, self._size, self.arguments = framed.parse_head(line)
         if self._word not in ("ok", "part") or self._size < 0:
             raise ProtocolError(f"expected ok, part or no, not {line[:60]!r}")
 
     def chunks(self) -> Generator[bytes]:
         while True:
-            yield from self.link.read_chunks(self._size)
+            yield from self.connection.read_chunks(self._size)
             if self._word == "ok":
                 self.is_read = True
                 return
@@ -105,7 +105,7 @@ class Reply:
 
     def read(self, limit: int = framed.MAX_BODY) -> bytes:
         if self._word == "ok" and self._size <= limit:
-            body = self.link.read_exactly(self._size)
+            body = self.connection.read_exactly(self._size)
             self.is_read = True
             return body
         whole = bytearray()
@@ -119,7 +119,7 @@ class Reply:
 class Sessions(Closing):
     """A pool of framed connections. Each call borrows its own, so calls may overlap."""
 
-    def __init__(self, dialer: Dialer, first: Link | None = None) -> None:
+    def __init__(self, dialer: Dialer, first: Connection | None = None) -> None:
         self.dialer = dialer
         self._idle = [first] if first else []
         self._pid = os.getpid()
@@ -129,57 +129,57 @@ class Sessions(Closing):
         while idle:
             idle.pop().close()
 
-    def borrow(self) -> Link:
+    def borrow(self) -> Connection:
         if self._pid != os.getpid():  # forked: those connections are the parent's
             self._pid = os.getpid()
             self.close()
         while True:
             try:
-                link = self._idle.pop()
+                connection = self._idle.pop()
             except IndexError:
                 break
             try:
-                if not link.has_input():  # else the server has said goodbye, or is gone
-                    link.may_resend = True
-                    return link
+                if not connection.has_input():  # else the server has said goodbye, or is gone
+                    connection.may_resend = True
+                    return connection
             except Unavailable:
                 pass
-            link.close()
+            connection.close()
         return self.connect()
 
-    def connect(self) -> Link:
-        link = greet(self.dialer)
-        if link is None:
+    def connect(self) -> Connection:
+        connection = greet(self.dialer)
+        if connection is None:
             raise Unavailable(f"{self.dialer.name} does not answer in the framed protocol")
-        return link
+        return connection
 
     def release(self, reply: Reply) -> None:
-        if reply.is_read and reply.link.reader >= 0:
-            self._idle.append(reply.link)
+        if reply.is_read and reply.connection.reader >= 0:
+            self._idle.append(reply.connection)
         else:
-            reply.link.close()
+            reply.connection.close()
 
     def ask(self, verb: str, arguments: str = "", body: Blob | None = None) -> Reply:
         """Send one request. The caller reads the reply and then releases it."""
         head = framed.format_head(verb, body.size if body else 0, arguments)
         is_repeatable = body is None or body.data is not None
         if not is_repeatable and any(
-            link.received > len(framed.WELCOME) for link in self._idle[-1:]
+            connection.received > len(framed.WELCOME) for connection in self._idle[-1:]
         ):
             self.close()  # a new connection is never sent away before its first request
         goodbyes = 0
         while True:
-            link = self.borrow()
-            link.may_resend &= verb in _HARMLESS_TWICE
+            connection = self.borrow()
+            connection.may_resend &= verb in _HARMLESS_TWICE
             is_sent = False
             try:
-                is_sent = _send(link, head, body)
-                return Reply(link)
+                is_sent = _send(connection, head, body)
+                return Reply(connection)
             except BaseException as error:
                 if is_sent and isinstance(error, Refused):
-                    self._idle.append(link)
+                    self._idle.append(connection)
                     raise
-                link.close()
+                connection.close()
                 goodbyes += 1
                 if not (isinstance(error, Goodbye) and is_repeatable and goodbyes < _MOST_GOODBYES):
                     raise
@@ -199,10 +199,10 @@ class Sessions(Closing):
         window: deque[Message] = deque()
         window_bytes = goodbyes = 0
         unsent = iter(messages)
-        link: Link | None = None
+        connection: Connection | None = None
         try:
             while True:
-                batch = [] if link else [request for _, request in window]
+                batch = [] if connection else [request for _, request in window]
                 if len(window) <= _WINDOW // 2 and window_bytes <= _WINDOW_BYTES // 2:
                     for message in unsent:
                         window.append(message)
@@ -212,70 +212,70 @@ class Sessions(Closing):
                             break
                 if not window:
                     break
-                link = link or self.borrow()
+                connection = connection or self.borrow()
                 if batch:
-                    _send_batch(link, batch)
+                    _send_batch(connection, batch)
                 reply: Reply | Refused
                 try:
-                    reply = Reply(link)
+                    reply = Reply(connection)
                 except Refused as refusal:
                     reply = refusal
                 except Goodbye:
                     goodbyes += 1
                     if goodbyes == _MOST_GOODBYES:
                         raise
-                    link.close()
-                    link = None
+                    connection.close()
+                    connection = None
                     continue
                 goodbyes = 0
                 tag, request = window.popleft()
                 window_bytes -= len(request)
                 yield tag, reply
                 if isinstance(reply, Reply) and not reply.is_read:  # left unread: start afresh
-                    link.close()
-                    link = None
-            if link:
-                self._idle.append(link)
-                link = None
+                    connection.close()
+                    connection = None
+            if connection:
+                self._idle.append(connection)
+                connection = None
         finally:
-            if link:
-                link.close()
+            if connection:
+                connection.close()
 
 
-def _send_batch(link: Link, requests: list[bytes]) -> None:
-    if link.is_traced:
+def _send_batch(connection: Connection, requests: list[bytes]) -> None:
+    if connection.is_traced:
         for request in requests:
-            link.note(">", request.partition(b"\n")[0])
+            connection.note(">", request.partition(b"\n")[0])
     try:
-        link.write(b"".join(requests))
+        connection.write(b"".join(requests))
     except Unavailable:  # the replies that did arrive say why
-        if link.timed_out:
+        if connection.timed_out:
             raise
 
 
-def _send(link: Link, head: bytes, body: Blob | None) -> bool:
+def _send(connection: Connection, head: bytes, body: Blob | None) -> bool:
     """Return False if the server answered, or left, before it had the whole request."""
     if body is None or (body.data is not None and body.size <= SMALL):
-        _send_batch(link, [head + (body.read() if body else b"")])
+        _send_batch(connection, [head + (body.read() if body else b"")])
         return True
-    link.note(">", head)
+    connection.note(">", head)
     in_pieces = body.size == UNKNOWN_SIZE
     for data in _with_framing(head, body.chunks(), in_pieces):
         try:
-            if link.has_input() and _is_answered(link):
+            if connection.has_input() and _is_answered(connection):
                 return False
-            link.write(data)
+            connection.write(data)
         except Unavailable:
-            if link.timed_out:
+            if connection.timed_out:
                 raise
             return False
     return True
 
 
-def _is_answered(link: Link) -> bool:
-    while link.peek(len(framed.STILL_WORKING)) == framed.STILL_WORKING:
-        link.read_exactly(len(framed.STILL_WORKING))
-    return link.has_input()
+def _is_answered(connection: Connection) -> bool:
+    while connection.peek(len(framed.STILL_WORKING)) == framed.STILL_WORKING:
+        connection.read_exactly(len(framed.STILL_WORKING))
+    return connection.has_input()
 
 
 def _with_framing(head: bytes, chunks: Iterator[bytes], in_pieces: bool) -> Iterator[bytes]:

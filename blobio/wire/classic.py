@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from blobio import udig as udigs
-from blobio.brr import VERBS
 from blobio.errors import UsageError
 
+VERBS = ("get", "put", "take", "give", "eat", "wrap", "roll")
 OK, NO = b"ok\n", b"no\n"
 MAX_LINE = 160  # a verb, a space, the longest udig of the grammar and CRLF come to 144
 NO_END = "the request line has no end"

@@ -6,10 +6,10 @@ import sys
 from functools import partial
 
 import psutil
-from harness import BLOBIO, MIB, blob_file, peak_memory, run, sha
+from support.harness import BLOBIO, MIB, blob_file, peak_memory, run, sha
 
 from bench.rig import random_blobs, timed
-from blobio.parallel import cores
+from blobio.unix.parallel import cores
 
 SMALL, CLIENTS, LARGE = 4096, 8, 256 * MIB
 POOL = ("--prefork", "auto")

@@ -5,11 +5,12 @@ import re
 import subprocess
 from functools import partial
 
-from harness import BLOBIO, MIB, run, run_measured, sha
+from support.harness import BLOBIO, MIB, run, run_measured, sha
 
 from bench.core import LARGE, POOL
 from bench.rig import program, timed
-from blobio.brr import VERBS, format_record
+from blobio.records.format import format_record
+from blobio.wire.classic import VERBS
 
 
 def gateway(rig):

@@ -4,8 +4,8 @@ import os
 import time
 from functools import partial
 
-from harness import BLOBIO, blob_file, cli, free_port, wait_until
-from post_peers import Daemon, Rabbit, Sr3
+from support.harness import BLOBIO, blob_file, cli, free_port, wait_until
+from support.post_peers import Daemon, Rabbit, Sr3
 
 from bench.core import POOL
 from bench.rig import random_blobs, timed

@@ -10,7 +10,7 @@ import sys
 import time
 from pathlib import Path
 
-from harness import OK, Server, free_port, is_listening, run, sha, wait_until
+from support.harness import OK, Server, free_port, is_listening, run, sha, wait_until
 
 from blobio.address import parse_address
 

@@ -4,9 +4,9 @@ import compileall
 import os
 import sys
 
-from harness import CHECKOUT, MIB, peak_memory, run
-from slot_grid import Farm
-from slot_tahoe import Tahoe
+from support.harness import CHECKOUT, MIB, peak_memory, run
+from support.slot_grid import Farm
+from support.slot_tahoe import Tahoe
 
 from bench.rig import timed
 

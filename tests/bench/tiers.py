@@ -3,7 +3,7 @@
 import os
 from functools import partial
 
-from harness import MIB
+from support.harness import MIB
 
 from bench.core import CLIENTS, POOL, SMALL, get_rate
 from bench.rig import random_blobs

@@ -15,7 +15,7 @@ import venv
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import BIN, CHECKOUT, Server, need, need_program, run
+from support.harness import BIN, CHECKOUT, Server, need, need_program, run
 
 HERE = Path(__file__).parent
 _LINES = [line.split("#")[0].split() for line in (HERE / "commits.txt").read_text().splitlines()]

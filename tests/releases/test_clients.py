@@ -5,8 +5,8 @@ import functools
 import json
 
 import pytest
-from harness import sha, sha256
-from post_rig import files_in, write_files
+from support.harness import sha, sha256
+from support.post_rig import files_in, write_files
 
 from releases.api_user import BIG
 from releases.installs import COMMITS, TODAY, installed

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from harness import CHECKOUT
+from support.harness import CHECKOUT
 
 from releases.installs import COMMITS, installed
 

@@ -1,7 +1,7 @@
 """Today's announcer and subscriber take up where those of a release stopped."""
 
-from harness import sha, wait_until
-from post_rig import (  # noqa: F401
+from support.harness import sha, wait_until
+from support.post_rig import (  # noqa: F401
     ON_RABBIT,
     Subscriber,
     await_files,

@@ -4,8 +4,8 @@ import json
 import os
 
 import pytest
-from ceph import aws_environment
-from harness import MIB, assert_one_chain, cli, parse_records, sha
+from support.ceph import aws_environment
+from support.harness import MIB, assert_one_chain, cli, parse_records, sha
 
 import blobio.cacher
 import blobio.slots

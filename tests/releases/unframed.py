@@ -4,8 +4,8 @@ import select
 import socket
 import socketserver
 
-from harness import MIB, NO, dial
-from old_server import Threaded
+from support.harness import MIB, NO, dial
+from support.old_server import Threaded
 
 
 class Unframed(Threaded):

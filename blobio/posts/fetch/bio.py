@@ -9,7 +9,7 @@ from blobio.posts.fetch.base import Chunks, Origin, Policy, Session, Span
 from blobio.posts.message import Malformed
 from blobio.transport import open_transport
 from blobio.transport.base import Transport
-from blobio.transport.link import Dialer
+from blobio.transport.connection import Dialer
 from blobio.udig import is_valid
 
 

@@ -7,11 +7,11 @@ import stat
 from functools import partial
 from urllib.parse import unquote
 
-from blobio.disk import FOLDER, Descriptor
 from blobio.errors import NotFound, Refused
-from blobio.folders import open_inside
+from blobio.files.folders import open_inside
 from blobio.posts.fetch.base import Chunks, Policy, Session, Span, read_up_to
 from blobio.posts.message import Malformed
+from blobio.unix.disk import FOLDER, Descriptor
 
 
 def read_inside(top: int, path: str, span: Span) -> Chunks:

@@ -9,11 +9,11 @@ import threading
 import time
 from collections.abc import Iterable
 
-from blobio.disk import Disk, names_in
 from blobio.posts.fetch.base import Chunks, read_up_to
 from blobio.posts.mirror.job import Job
 from blobio.posts.mirror.staging import StagedFile
 from blobio.posts.post import Post
+from blobio.unix.disk import Disk, names_in
 
 
 def version_of(post: Post) -> str:

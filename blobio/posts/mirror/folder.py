@@ -9,10 +9,9 @@ import stat
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 
-from blobio.disk import FOLDER, Descriptor, Disk
 from blobio.errors import BlobioError
-from blobio.folders import open_inside
-from blobio.output import Draft
+from blobio.files.folders import open_inside
+from blobio.files.output import Draft
 from blobio.posts.fetch.base import Chunks, Span, read_up_to
 from blobio.posts.fetch.local import read_inside
 from blobio.posts.message import Malformed, parse_stamp
@@ -22,6 +21,7 @@ from blobio.posts.mirror.staging import StagedFile
 from blobio.posts.mirror.target import Target
 from blobio.posts.parse import safe_path
 from blobio.posts.post import PRIVATE_PREFIX, Post
+from blobio.unix.disk import FOLDER, Descriptor, Disk
 
 _DEEPEST_BASE = 32  # how many folders a poster may have above the path that it announces
 

@@ -9,9 +9,9 @@ from contextlib import closing
 
 from blobio.blob import Closing
 from blobio.errors import BlobioError
-from blobio.posts.link import unpack
+from blobio.outage import Outage
+from blobio.posts.amqp import unpack
 from blobio.posts.mirror.state import open_tables
-from blobio.posts.outage import Outage
 from blobio.posts.publisher import BATCH, Publisher
 
 REPOSTS, REPORTS = "reposts", "reports"
@@ -25,7 +25,9 @@ class Forwarder(Closing):
     ) -> None:
         self._route = route
         self._publisher = publisher
-        self._outage = Outage(say, f"{route} are kept until it is mended", f"{route} are going out")
+        self._outage = Outage(
+            say, f"{{cause}}; {route} are kept until it is mended", f"{route} are going out"
+        )
         self._has_news = threading.Event()
         self._is_closing = False
         self._thread = threading.Thread(target=self._run, args=(state_folder,), daemon=True)

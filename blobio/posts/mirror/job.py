@@ -12,8 +12,8 @@ from blobio.errors import Unavailable
 
 if TYPE_CHECKING:
     from blobio.blob import Closing
+    from blobio.posts.amqp import BrokerConnection
     from blobio.posts.fetch.base import Origin
-    from blobio.posts.link import Link
     from blobio.posts.message import Message
     from blobio.posts.post import Post
 
@@ -39,7 +39,7 @@ class Job:
     place: str  # the path or udig, by which posts are ordered and remembered
     serial: int  # the time of arrival in nanoseconds, and unique
     event: tuple[str, str, str]  # what tells this post from every other
-    delivery: tuple[Link, int] | None = None  # None for a retry
+    delivery: tuple[BrokerConnection, int] | None = None  # None for a retry
     attempts: int = 0
 
     awaited: int = 0  # the turns that it has yet to get

@@ -11,8 +11,8 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from blobio.errors import BlobioError
+from blobio.posts.amqp import BrokerConnection
 from blobio.posts.fetch.base import Policy
-from blobio.posts.link import Link
 from blobio.posts.message import Malformed, Message
 from blobio.posts.mirror.blocks import Blocks, version_of
 from blobio.posts.mirror.checks import check_size
@@ -53,7 +53,7 @@ class Pipeline:
         self._blocks = Blocks(self._target.staging)
         self._lanes = Lanes(policy, jobs, Downloader(self._target, self._blocks, max_size))
         self._turns = Turns()
-        self._passed_over: list[tuple[Link, int]] = []
+        self._passed_over: list[tuple[BrokerConnection, int]] = []
         self._retrying: set[int] = set()
         self._begun = 0
         self._serial = 0
@@ -63,10 +63,10 @@ class Pipeline:
     def is_busy(self) -> bool:
         return bool(self._turns or self._passed_over)
 
-    def receive(self, link: Link, tag: int, message: Message) -> None:
+    def receive(self, connection: BrokerConnection, tag: int, message: Message) -> None:
         self._serial = max(self._serial + 1, time.time_ns())
-        if not self._admit(message, self._serial, (link, tag), attempts=0):
-            self._passed_over.append((link, tag))
+        if not self._admit(message, self._serial, (connection, tag), attempts=0):
+            self._passed_over.append((connection, tag))
 
     def advance(self) -> None:
         """Do what is due."""
@@ -89,11 +89,11 @@ class Pipeline:
         self._ledger.record(jobs)
         self._state.commit()
         tags = defaultdict(list)
-        for link, tag in self._passed_over + [job.delivery for job in jobs if job.delivery]:
-            tags[link].append(tag)
+        for connection, tag in self._passed_over + [job.delivery for job in jobs if job.delivery]:
+            tags[connection].append(tag)
         self._passed_over.clear()
-        for link, settled in tags.items():
-            link.acknowledge(settled)
+        for connection, settled in tags.items():
+            connection.acknowledge(settled)
         self._on_commit(jobs)
         for job in jobs:
             self._retrying.discard(job.serial)
@@ -134,7 +134,11 @@ class Pipeline:
             self._blocks.expire(max(self._ledger.retry_for, _LEAST_BLOCK_LIFE))
 
     def _admit(
-        self, message: Message, serial: int, delivery: tuple[Link, int] | None, attempts: int
+        self,
+        message: Message,
+        serial: int,
+        delivery: tuple[BrokerConnection, int] | None,
+        attempts: int,
     ) -> bool:
         """Start a job, unless the message calls for none."""
         if is_report(message):

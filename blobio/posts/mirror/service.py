@@ -7,6 +7,7 @@ from itertools import chain
 
 from blobio.blob import Blob
 from blobio.errors import BlobioError, NotFound
+from blobio.files.source import open_file, open_source
 from blobio.posts.compose import blob_path
 from blobio.posts.fetch.base import Chunks, Span
 from blobio.posts.fetch.bio import read_blob
@@ -14,7 +15,6 @@ from blobio.posts.mirror.job import Job
 from blobio.posts.mirror.staging import StagedFile
 from blobio.posts.mirror.target import Target
 from blobio.posts.post import Post
-from blobio.source import open_file, open_source
 from blobio.transport.base import Transport
 
 _IN_MEMORY = 128 << 10  # smaller blobs wait in memory, to share one round of puts

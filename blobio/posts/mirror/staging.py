@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable
 
 from blobio.blob import SMALL, Closing
-from blobio.disk import names_in, remove, write_growing
+from blobio.unix.disk import names_in, remove, write_growing
 
 _SUFFIX = ".part"
 

@@ -9,12 +9,12 @@ import time
 from collections.abc import Iterable
 
 from blobio.blob import Closing
-from blobio.disk import FOLDER, Descriptor, Disk, try_lock, write_all
 from blobio.errors import BlobioError
+from blobio.posts.amqp import pack, unpack
 from blobio.posts.database import open_database
-from blobio.posts.link import pack, unpack
 from blobio.posts.message import Message, without_passwords
 from blobio.posts.mirror.job import Job
+from blobio.unix.disk import FOLDER, Descriptor, Disk, try_lock, write_all
 
 _ASIDE_ROLL_AT = 16 << 20
 _ASIDE_FIELD = 16 << 10

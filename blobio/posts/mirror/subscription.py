@@ -7,11 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from blobio.errors import Unavailable
+from blobio.outage import Outage
+from blobio.posts.amqp import BrokerConnection, BrokerRefused
 from blobio.posts.broker import Broker
-from blobio.posts.link import BrokerRefused, Link
 from blobio.posts.mirror.pipeline import WINDOW, Pipeline
 from blobio.posts.mirror.state import State
-from blobio.posts.outage import Outage
 
 _BUSY_TICK, _IDLE_TICK = 0.005, 0.1
 
@@ -34,7 +34,7 @@ class Subscription:
 
     def run(self) -> None:
         """Return when told to stop. A refusal is final only at the start, when it is a typo."""
-        outage = Outage(self.say, "trying again", "the broker is back")
+        outage = Outage(self.say, "{cause}; trying again", "the broker is back")
         has_begun = False
         while not self.is_stopping():
             if not outage.may_try():
@@ -42,14 +42,14 @@ class Subscription:
                 self.pipeline.advance()
                 continue
             try:
-                with Link(self.broker, self.timeout, self._while_waiting) as link:
-                    self._bind(link)
-                    link.consume(self.queue, WINDOW)
+                with BrokerConnection(self.broker, self.timeout, self._while_waiting) as connection:
+                    self._bind(connection)
+                    connection.consume(self.queue, WINDOW)
                     outage.ended()
                     if not has_begun:
                         self.say(f"subscribed: queue {self.queue} on {self.broker}")
                     has_begun = True
-                    self._consume(link)
+                    self._consume(connection)
             except _Stopping:
                 pass
             except (Unavailable, BrokerRefused) as error:
@@ -66,23 +66,23 @@ class Subscription:
             raise _Stopping
         self.pipeline.advance()
 
-    def _bind(self, link: Link) -> None:
+    def _bind(self, connection: BrokerConnection) -> None:
         for exchange in {exchange for exchange, _ in self.bindings}:
-            link.require_exchange(exchange, self.declares)
-        link.declare_queue(self.queue)
+            connection.require_exchange(exchange, self.declares)
+        connection.declare_queue(self.queue)
         for exchange, topic in self.bindings:
-            link.bind(self.queue, exchange, topic)
+            connection.bind(self.queue, exchange, topic)
         # A durable queue keeps the bindings of earlier runs, and AMQP cannot list them.
         earlier = self.state.bindings()
         for exchange, topic in earlier - self.bindings:
-            link.unbind(self.queue, exchange, topic)
+            connection.unbind(self.queue, exchange, topic)
         if earlier != self.bindings:
             self.state.set_bindings(self.bindings)
 
-    def _consume(self, link: Link) -> None:
+    def _consume(self, connection: BrokerConnection) -> None:
         while not self.is_stopping():
-            link.pump(self._tick)
-            while link.deliveries:
-                self.pipeline.receive(link, *link.deliveries.popleft())
+            connection.pump(self._tick)
+            while connection.deliveries:
+                self.pipeline.receive(connection, *connection.deliveries.popleft())
             self.pipeline.advance()
         self.pipeline.commit()

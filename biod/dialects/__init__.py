@@ -1,1 +1,0 @@
-"""Each dialect turns a connection's bytes into calls on `Verbs`."""

@@ -1,0 +1,1 @@
+"""What every process of a server has: its context, its counters and its signals."""

@@ -1,0 +1,1 @@
+"""A request's way: listener, connection, dialect, access check, verb."""

@@ -1,0 +1,1 @@
+"""Being a Unix service: detaching, privileges, systemd, titles and the diagnostic log."""

@@ -1,0 +1,117 @@
+"""From the flags and the file to the attributes of a Config."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from typing import Any
+
+import blobio
+from biod.settings import values
+from biod.settings.config import Config
+from biod.settings.file import read_table
+from biod.settings.table import GROUPS, LAYER_MODULES, SETTINGS
+from blobio.address import DEFAULT_PORT, ONE_STAGE, TWO_STAGE, Address
+from blobio.arguments import Parser, checked
+from blobio.errors import UsageError
+from blobio.root import default_root
+
+
+def read_settings(arguments: list[str], folder: str) -> dict[str, Any]:
+    """Return the attributes of a Config. Flags win over the file."""
+    flags = _anchored(_read_flags(arguments[1:]), folder)
+    root = flags.setdefault("root", os.path.normpath(os.path.join(folder, default_root())))
+    path = f"{root}/etc/biod.toml"
+    keys = _anchored(_read_keys(path), root)
+    if os.path.realpath(keys.get("root", root)) != os.path.realpath(root):
+        raise UsageError(f"{path}: root: this file belongs to {root}; choose a root with --root")
+    if "listen" in flags or "port" in flags:
+        keys.pop("listen", None)
+        keys.pop("port", None)
+    if flags.get("in_foreground") or flags.get("inetd"):
+        keys.pop("daemon", None)
+    # Under bio4d's name, its command line means what it meant to bio4d.
+    dialect = TWO_STAGE if os.path.basename(arguments[0]) == "bio4d" else ONE_STAGE
+    return _completed({"dialect": dialect} | keys | flags)
+
+
+def _read_flags(arguments: list[str]) -> dict[str, Any]:
+    parser = Parser(
+        "biod",
+        "Serve immutable blobs by digest, and record every request.\n"
+        "Each flag is also a key in ROOT/etc/biod.toml. Sizes take K, M, G and T.",
+        "biod --root /srv/blobs --prefork auto --listen localhost:1797 --listen unix:/tmp/biod",
+        usage="biod [OPTIONS]",
+    )
+    parser.add_argument("--version", action="version", version=f"biod {blobio.__version__}")
+    for title, settings in GROUPS.items():
+        group = parser.add_argument_group(title)
+        for setting in settings:
+            shape: dict[str, Any] = {"metavar": setting.metavar}
+            if setting.repeats:
+                shape["action"] = "append"
+            elif not setting.metavar:
+                shape = {"nargs": "?", "const": True, "metavar": "BOOL"}
+            group.add_argument(
+                f"--{setting.name}",
+                type=checked(setting.parse),
+                default=argparse.SUPPRESS,
+                help=setting.help,
+                **shape,
+            )
+    # The C servers are given a long dummy flag, to make room for their process titles.
+    return vars(parser.parse_args([word for word in arguments if word[:11] != "--ps-title-"]))
+
+
+def _read_keys(path: str) -> dict[str, Any]:
+    settings = {}
+    for name, words in read_table(path, SETTINGS).items():
+        setting = SETTINGS[name]
+        try:
+            if isinstance(words, list) and not setting.repeats:
+                raise UsageError("takes one value, not a list")
+            parsed = [
+                setting.parse(word) for word in (words if isinstance(words, list) else [words])
+            ]
+        except UsageError as error:
+            raise UsageError(f"{path}: {name}: {error}") from None
+        settings[setting.attribute] = parsed if setting.repeats else parsed[0]
+    return settings
+
+
+def _anchored(settings: dict[str, Any], folder: str) -> dict[str, Any]:
+    """Make every path absolute."""
+    for setting in SETTINGS.values():
+        if setting.anchor and (value := settings.get(setting.attribute)):
+            settings[setting.attribute] = (
+                [setting.anchor(each, folder) for each in value]
+                if setting.repeats
+                else setting.anchor(value, folder)
+            )
+    return settings
+
+
+def _completed(settings: dict[str, Any]) -> dict[str, Any]:
+    """Check the settings against each other, and fill in those that follow from others."""
+    config = Config(settings)
+    loopback = str(Address(config.dialect, "localhost", settings.get("port", DEFAULT_PORT)))
+    settings["listen"] = [*config.listen, *([loopback] if "port" in settings else [])]
+    settings["default_listen"] = loopback
+    settings.setdefault("request_timeout", config.net_timeout)
+    if config.prefork == values.AUTO:
+        settings["prefork"] = min(4 * len(os.sched_getaffinity(0)), config.max_workers)
+    elif config.prefork > config.max_workers:
+        raise UsageError(f"prefork {config.prefork} is more than max-workers {config.max_workers}")
+    if not config.tls_cert and any(
+        text.startswith("https:") for text in [*config.listen, loopback]
+    ):
+        raise UsageError("https needs tls-cert and tls-key")
+    if config.daemon and (config.inetd or settings.get("in_foreground")):
+        raise UsageError("daemon cannot be combined with inetd or in-foreground")
+    config = Config(settings)
+    for module in LAYER_MODULES:
+        if hasattr(module, "complete"):
+            module.complete(config)
+    if any(name.startswith("rrd_") for name in settings):
+        config.notices = [*config.notices, "the rrd options are ignored; see `blobio status`"]
+    return {name: value for name, value in vars(config).items() if hasattr(Config, name)}

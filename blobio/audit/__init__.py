@@ -1,1 +1,0 @@
-"""Reading request records back: checks, chains, reports, exports and proofs of storage."""

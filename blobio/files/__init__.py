@@ -1,0 +1,1 @@
+"""A user's files: what is uploaded, where downloads go, folders and listings."""

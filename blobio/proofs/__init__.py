@@ -1,0 +1,1 @@
+"""Proofs of storage: a client's challenges, and a service's answers."""

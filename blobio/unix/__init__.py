@@ -1,0 +1,1 @@
+"""The system's facilities: disks, sockets, locks and forked workers."""

@@ -1,0 +1,438 @@
+"""The cacher, through its API, its commands, its plain packets and the gateway."""
+
+import contextlib
+import hashlib
+import http.client
+import io
+import json
+import os
+import random
+import socket
+import struct
+import tempfile
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support.harness import MIB, cli, is_gone, need_program, read, run, sha256, wait_until
+
+import blobio
+import blobio.cacher
+from biod.cacher import index as index_module
+from blobio.unix.disk import Disk
+from blobio.unix.sockets import at_unix_path
+
+
+def key_bytes(key):
+    return hashlib.sha256(key).digest()[:12]
+
+
+def dial(server, name, kind=socket.SOCK_STREAM):
+    sock = socket.socket(socket.AF_UNIX, kind)
+    sock.settimeout(30)
+    if kind == socket.SOCK_DGRAM:
+        sock.bind("")
+    at_unix_path(f"{server.root}/run/{name}", sock.connect)
+    return sock
+
+
+def begin_plain_write(server, key):
+    sock = dial(server, "bcdb_write.sock")
+    sock.sendall(struct.pack("<I", 77) + key_bytes(key))
+    assert read(sock) == struct.pack("<I", 77)
+    return sock
+
+
+def plain_query(server, key):
+    """Return the value, as a client of the datagram socket would get it."""
+    with dial(server, "bcdb_query.dgram", socket.SOCK_DGRAM) as sock:
+        sock.send(struct.pack("<I", 5) + key_bytes(key))
+        echo, entry_time, begin, end = struct.unpack("<IIQQ", sock.recv(99))
+    assert echo == 5
+    if not entry_time:
+        assert begin == end == 0
+        return None
+    return (server.root / "data/cacher/bcdb_data").read_bytes()[begin:end]
+
+
+@pytest.fixture
+def start(serve):
+    with contextlib.ExitStack() as stack:
+
+        def start(*flags, **options):
+            server = serve("--cacher", *flags, **options)
+            return server, stack.enter_context(blobio.cacher.connect(server.root))
+
+        yield start
+
+
+def test_values_by_any_key(start):
+    server, cache = start()
+    pairs = {
+        b"": b"empty key",
+        b"\0\xff" * 50_000: os.urandom(3 * MIB),
+        "naïve": b"text",
+        b"nothing": b"",
+    }
+    for key, value in pairs.items():
+        assert cache.get(key) is cache.view(key) is cache.query(key) is None
+        cache.put(key, b"old")
+        cache.put(key, io.BytesIO(value))
+    assert (
+        cache.get_many([*pairs, b"absent"])
+        == cache.view_many([*pairs, b"absent"])
+        == [*pairs.values(), None]
+    )
+    entry = cache.query("naïve".encode())
+    assert (server.root / "data/cacher/bcdb_data").read_bytes()[entry.begin : entry.end] == b"text"
+    assert cache.view(b"").readonly and cache.get("naïve", max_age=3600) == b"text"
+    wait_until(lambda: cache.get("naïve", max_age=0) is None)
+    assert cache.stats()["keys"] == 4
+    server.stop()
+    assert os.listdir(server.root / "run") == []
+    server.start()
+    assert cache.get_many(pairs) == list(pairs.values())
+
+
+def test_the_index_grows(start):
+    _, cache = start()
+    pairs = [(b"%d" % n, b"value %d" % n) for n in range(30_000)]
+    cache.put_many([*pairs, (b"7", b"first"), (b"7", b"value 7")])
+    assert cache.get_many(key for key, _ in pairs) == [value for _, value in pairs]
+
+
+@settings(max_examples=40)
+@given(st.lists(st.lists(st.integers(0, 400), max_size=150), max_size=12), st.booleans())
+def test_the_index_is_a_dict_even_for_keys_that_look_alike(batches, is_alike):
+    def key(number):
+        return struct.pack("<IQ", 0, number) if is_alike else key_bytes(b"%d" % number)
+
+    with tempfile.TemporaryDirectory() as folder:
+        index_module.create_index(f"{folder}/index", Disk(False), 0)
+        expected = {}
+        for step, batch in enumerate(batches, 1):
+            with contextlib.closing(index_module.Index(f"{folder}/index", Disk(False))) as index:
+                places = [(n, struct.pack("<IQQ", step, n, n + at)) for at, n in enumerate(batch)]
+                index.add([place[:4] + key(n) + place[4:] for n, place in places])
+                expected.update(places)
+                found = index.look_up(b"".join(map(key, range(401))))
+                assert found == [expected.get(n, bytes(20)) for n in range(401)]
+                assert index.keys == len(expected)
+
+
+def test_a_power_cut_between_any_two_syncs_of_the_index_loses_nothing(tmp_path):
+    """Each sector that changed since the last sync may or may not have reached the disk."""
+    path, dice, images = tmp_path / "index", random.Random(9), []
+
+    class Photographer(Disk):
+        def sync_all(self, fds):
+            images.append(path.read_bytes())
+
+    def entries(numbers):
+        return [struct.pack("<I12sQQ", 1, key_bytes(b"%d" % n), n, n) for n in numbers]
+
+    index_module.create_index(str(path), Disk(False), 0)
+    for acknowledged in range(0, 6000, 100):
+        images[:] = [path.read_bytes()]
+        with contextlib.closing(index_module.Index(str(path), Photographer())) as index:
+            index.add(entries(range(acknowledged, acknowledged + 100)))
+        cut = dice.randrange(1, len(images))
+        before, after = images[cut - 1].ljust(len(images[cut]), b"\0"), images[cut]
+        path.write_bytes(
+            b"".join(
+                dice.choice((before, after))[at : at + 512] for at in range(0, len(after), 512)
+            )
+        )
+        with contextlib.closing(index_module.Index(str(path), Disk(False))) as index:
+            wanted = entries(range(acknowledged))
+            assert index.look_up(b"".join(e[4:16] for e in wanted)) == [
+                e[:4] + e[16:] for e in wanted
+            ]
+            index.add(entries(range(acknowledged, acknowledged + 100)))
+
+
+def test_data_is_synced_before_the_index_and_both_before_the_answer(start, tmp_path):
+    server, cache = start(
+        under=[
+            need_program("strace"),
+            "-ff",
+            "-y",
+            "-o",
+            tmp_path / "trace",
+            "-e",
+            "trace=fsync,write,sendto",
+        ]
+    )
+    cache.put(b"key", b"value")
+    pid = server.helper("cacher").pid
+    server.stop()
+    lines = [
+        line
+        for line in (tmp_path / f"trace.{pid}").read_text().splitlines()
+        if "bcdb_" in line or "sendto" in line
+    ]
+    steps = [line.partition("(")[0] + line.partition("bcdb")[2].partition(">")[0] for line in lines]
+    assert steps[-6:] == [
+        "write_data",
+        "write_log",
+        "fsync_data",
+        "fsync_log",
+        "fsync_index",
+        "sendto",
+    ]
+
+
+def test_the_plain_packets(start):
+    server, cache = start()
+    assert plain_query(server, b"key") is None
+    with begin_plain_write(server, b"key") as sock:
+        sock.sendall(b"in two ")
+        sock.sendall(b"pieces")
+    begin_plain_write(server, b"empty").close()
+    wait_until(lambda: cache.get(b"empty") == b"")
+    assert plain_query(server, b"key") == b"in two pieces" and plain_query(server, b"empty") == b""
+    with dial(server, "bcdb_query.sock") as sock:
+        for byte in struct.pack("<I12sI12s", 1, key_bytes(b"absent"), 2, key_bytes(b"key")):
+            sock.send(bytes([byte]))
+        assert list(struct.iter_unpack("<IIQQ", read(sock, 48))) == [
+            (1, 0, 0, 0),
+            (2, *cache.query(b"key")[:3]),
+        ]
+
+
+def test_a_writer_that_stalls_or_dies_leaves_the_old_value_and_holds_up_no_query(start):
+    server, cache = start()
+    cache.put(b"key", b"old")
+    data = server.root / "data/cacher/bcdb_data"
+    with begin_plain_write(server, b"key") as stalled:
+        stalled.sendall(b"half")
+        wait_until(lambda: data.stat().st_size == 7 or "dropped" in server.log())
+        assert cache.get(b"key") == plain_query(server, b"key") == b"old"
+        server.await_log("a write was dropped")
+    with dial(server, "bcdb_batch.sock") as dying:
+        dying.sendall(struct.pack("<II12sQ", 1, 1, key_bytes(b"key"), 100) + b"half")
+    cache.put(b"next", b"!")
+    assert cache.get(b"key") == b"old" and wait_until(lambda: data.read_bytes() == b"old!")
+
+
+def test_nonsense_and_clients_that_never_read_harm_nobody(start):
+    server, cache = start("--max-blob-size", "1M")
+    cache.put(b"key", b"value")
+    with pytest.raises(blobio.TooLarge):
+        cache.put(b"key", bytes(8 * MIB))
+    for name in ("bcdb_batch.sock", "bcdb_lookup.sock"):
+        with dial(server, name) as sock:
+            sock.sendall(b"\xff" * 8)
+            assert len(read(sock)) < 99
+    with (
+        dial(server, "bcdb_query.sock") as deaf,
+        dial(server, "bcdb_query.dgram", socket.SOCK_DGRAM) as odd,
+    ):
+        odd.send(b"short")
+        deaf.settimeout(0.5)
+        with pytest.raises(TimeoutError):
+            deaf.sendall(bytes(64 * MIB))
+        assert cache.get(b"key") == b"value"
+
+
+def test_maintenance_drops_the_superseded_and_expired_and_old_views_last(start):
+    server, cache = start()
+    cache.put_many([(b"stale", b"s" * 1000), (b"key", b"first")])
+    view, before = cache.view(b"key"), cache.query(b"key")
+    assert cache.compact()["generation"] == before.generation
+    wait_until(lambda: time.time() >= before.entry_time + 5)
+    cache.put(b"key", b"second")
+    assert cache.compact()["data_bytes"] == 1006 and cache.get(b"stale")
+    cache.put(b"key", b"third")
+    assert cache.compact(expire=5)["data_bytes"] == 5
+    assert cache.get_many([b"stale", b"key"]) == [None, b"third"] and view == b"first"
+    assert len(list(server.root.glob("data/cacher/[0-9]*"))) == 1
+
+
+def test_scheduled_maintenance_and_the_size_bound(start):
+    server, cache = start("--cacher-size", "1M", "--cacher-every", "0.2")
+    for number in range(60):
+        cache.put(b"%d" % number, bytes([number]) * 50_000)
+    wait_until(
+        lambda: sum(f.stat().st_size for f in server.root.glob("data/cacher/current/*")) <= MIB
+    )
+    kept = [value[0] for value in cache.get_many(b"%d" % n for n in range(60)) if value]
+    assert len(kept) >= 13 and kept == list(range(60 - len(kept), 60))
+    server.configure('cacher-expire = "1s"')
+    assert server.reload()
+    wait_until(lambda: cache.stats()["data_bytes"] == 0)
+
+
+def test_plain_clients_keep_their_guarantee_through_maintenance(start):
+    server, cache = start("--cacher-hold", 2)
+    cache.put_many([(b"key", b"old"), (b"key", b"new")])
+    with (
+        dial(server, "bcdb_query.sock") as stream,
+        ThreadPoolExecutor(1) as pool,
+        blobio.cacher.connect(server.root) as other,
+    ):
+        asked = time.monotonic()
+        assert plain_query(server, b"key") == b"new"
+        old = server.helper("cacher")
+        assert server.reload() and wait_until(lambda: is_gone(old))
+        assert read(stream) == b""
+        with dial(server, "bcdb_query.sock") as second:
+            maintenance = pool.submit(other.compact)
+            cache.put(b"during", b"x")
+            assert cache.get(b"key") == b"new"
+            assert maintenance.result()["data_bytes"] == 4
+            assert time.monotonic() - asked >= 2  # a floor
+            assert read(second) == b""
+    assert (plain_query(server, b"key"), plain_query(server, b"during")) == (b"new", b"x")
+
+
+@pytest.mark.parametrize("kills", [0, 12])
+def test_reads_and_writes_go_on_through_maintenance_and_kills(start, kills):
+    server, cache = start()
+    acknowledged, is_done, generations = {}, threading.Event(), set()
+
+    def value(key, version):
+        return b"%b:%08d" % (key, version) * 20
+
+    def write(client, dice, version):
+        batch = {b"%d" % dice.randrange(20 * version + 20): version for _ in range(200)}
+        client.put_many((key, value(key, version)) for key in batch)
+        acknowledged.update(batch)
+
+    def check(client, dice, _):
+        known = dict(acknowledged)
+        keys = dice.sample(list(known), min(300, len(known)))
+        for key, found in zip(keys, client.get_many(keys), strict=True):
+            assert found == value(key, int(found[-8:])) and int(found[-8:]) >= known[key]
+
+    def repeat(action):
+        dice = random.Random(1)
+        for round_number in range(100_000):
+            if is_done.is_set():
+                return
+            with (
+                contextlib.suppress(*[blobio.Unavailable] * bool(kills)),
+                blobio.cacher.connect(server.root) as client,
+            ):
+                action(client, dice, round_number)
+
+    with ThreadPoolExecutor(3) as pool:
+        loops = [
+            pool.submit(repeat, each)
+            for each in (write, check, lambda c, *_: generations.add(c.compact()["generation"]))
+        ]
+        try:
+            dice = random.Random(2)
+            for number in range(kills):
+                goal = len(acknowledged) + 30
+                wait_until(lambda: len(acknowledged) >= goal or loops[0].done())  # noqa: B023
+                time.sleep(dice.random() / 20)  # the random moment
+                if number % 3:
+                    server.helper("cacher").kill()
+                else:
+                    server.kill()
+                    server.start()
+            wait_until(lambda: len(generations) >= 8 or any(loop.done() for loop in loops))
+        finally:
+            is_done.set()
+        for loop in loops:
+            loop.result()
+    for key, found in zip(acknowledged, cache.get_many(acknowledged), strict=True):
+        assert found == value(key, int(found[-8:])) and int(found[-8:]) >= acknowledged[key]
+
+
+def test_a_full_disk_refuses_writes_and_maintenance_and_keeps_the_values(mount, start, root):
+    mount("-t", "tmpfs", "-o", "size=4m", "tmpfs", root)
+    _, cache = start()
+    value = os.urandom(2 * MIB)
+    cache.put_many([(b"key", b"old"), (b"key", value)])
+    for attempt in (lambda: cache.put(b"key", bytes(3 * MIB)), cache.compact):
+        with pytest.raises(blobio.NoSpace):
+            attempt()
+    cache.put(b"small", b"fits")
+    assert cache.get_many([b"key", b"small"]) == [value, b"fits"]
+
+
+def test_the_commands(start, serve, tmp_path):
+    server, _ = start()
+    root = ("--root", server.root)
+    (tmp_path / "file").write_bytes(b"from a file")
+    cli("cacher", "put", b"\xff key", *root, input=b"from stdin")
+    assert cli("cacher", "get", b"\xff key", *root).stdout == b"from stdin"
+    cli(*root, "cacher", "put", b"\xff key", tmp_path / "file")
+    assert cli("cacher", "get", b"\xff key", "--max-age", "1h", *root).stdout == b"from a file"
+    assert cli("cacher", "query", b"\xff key", *root).stdout.split()[1:3] == [b"10", b"21"]
+    for command in ("get", "query"):
+        assert cli("cacher", command, "absent", *root, status=1).stdout == b""
+    assert b"data_bytes  11\n" in cli("cacher", "compact", *root).stdout
+    cli("cacher", "compact", "--expire", "0", *root)
+    assert json.loads(cli("cacher", "stats", "--json", *root).stdout)["keys"] == 0
+    plain = serve(root=tmp_path / "plain")
+    assert b"biod --cacher" in cli("cacher", "stats", "--root", plain.root, status=3).stderr
+
+
+def test_the_gateways_keys_and_bazels_layout(start, model):
+    server, cache = start(
+        *model, "--cacher-size", "8M", "--write-token", "secret", listen=["http://127.0.0.1:0"]
+    )
+    web = http.client.HTTPConnection("127.0.0.1", server.port)
+
+    def ask(method, path, body=None, token="secret", **headers):
+        web.request(method, path, body, {"Authorization": f"Bearer {token}", **headers})
+        response = web.getresponse()
+        ask.tag = response.getheader("ETag")
+        return response.status, response.read()
+
+    large, digest = os.urandom(3 * MIB), sha256(b"x")[7:]
+    assert ask("PUT", "/keys/a", b"x", token="wrong")[0] == 401
+    assert (
+        ask("PUT", "/keys/https://h/a%20b?q=1", iter([large]))[0]
+        == ask("PUT", "/keys/empty", b"")[0]
+        == 200
+    )
+    assert cache.get("https://h/a b?q=1") == large
+    assert ask("GET", "/keys/https://h/a%20b?q=1") == (200, large)
+    assert ask("GET", "/keys/https://h/a%20b?q=1", Range="bytes=5-9") == (206, large[5:10])
+    assert ask("GET", "/keys/https://h/a%20b?q=1", **{"If-None-Match": ask.tag})[0] == 304
+    assert ask("GET", "/keys/https://h/a%20b?q=2")[0] == 404 and ask("GET", "/keys/empty") == (
+        200,
+        b"",
+    )
+    wait_until(lambda: ask("HEAD", "/keys/empty", **{"Cache-Control": "max-age=0"})[0] == 404)
+    assert ask("PUT", "/keys/big", bytes(5 * MIB))[0] == 413
+    assert ask("PUT", f"/ac/{digest}", b"result")[0] == 200 and ask("GET", f"/ac/{digest}") == (
+        200,
+        b"result",
+    )
+    assert [ask("PUT", f"/cas/{digest}", body)[0] for body in (b"y", b"x")] == [400, 201]
+    assert ask("GET", f"/blobs/sha256:{digest}") == ask("GET", f"/cas/{digest}") == (200, b"x")
+    assert [record.verb for record in server.records()] == ["put", "put", "get", "get"]
+
+
+def test_a_second_build_with_ccache_is_all_remote_hits(start, tmp_path):
+    server, _ = start("--prefork", 2, listen=["http://127.0.0.1:0"])
+    ccache, compiler = need_program("ccache"), need_program("gcc")
+
+    def build(local):
+        env = {
+            "CCACHE_DIR": tmp_path / local,
+            "CCACHE_REMOTE_STORAGE": f"{server.address}|layout=bazel|connect-timeout=20000",
+        }
+        for number in range(4):
+            run(ccache, compiler, "-c", f"{number}.c", env=env, cwd=tmp_path)
+        stats = dict(
+            line.split("\t")
+            for line in run(ccache, "--print-stats", env=env).stdout.decode().splitlines()
+        )
+        return [
+            int(stats[name])
+            for name in ("cache_miss", "remote_storage_hit", "remote_storage_error")
+        ]
+
+    for number in range(4):
+        (tmp_path / f"{number}.c").write_text(f"int f(void) {{ return {number}; }}\n")
+        os.utime(tmp_path / f"{number}.c", (1e9, 1e9))
+    assert (build("first"), build("second")) == ([4, 0, 0], [0, 4, 0])

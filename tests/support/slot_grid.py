@@ -1,0 +1,145 @@
+"""Grids of real servers, and the files behind them."""
+
+import contextlib
+import json
+import os
+import shutil
+import signal
+import socket
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from blobio import slots
+from blobio.slots import patience
+from support.harness import PATIENCE, Server, cli, need_shared
+
+SEGMENT = 131073  # at k = 3
+DATA_AT = 468
+WAITS = {
+    name: getattr(patience, name) for name in ("READ", "WRITE", "IN_DOUBT", "BLOCKS", "SENDING")
+}
+
+
+class Farm(contextlib.ExitStack):
+    def __init__(self, folder, count=10, flags=()):
+        super().__init__()
+
+        def start(number):
+            server = Server(Path(folder) / f"s{number}", *flags)
+            self.callback(server.kill)
+            return server
+
+        try:
+            with ThreadPoolExecutor(3) as pool:
+                self.servers = list(pool.map(start, range(count)))
+        except BaseException:
+            self.close()
+            raise
+
+    def dead_address(self):
+        """Return a port that we hold, and that refuses connections."""
+        sock = self.enter_context(socket.socket())
+        sock.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{sock.getsockname()[1]}"
+
+    def addresses(self, down=()):
+        return [self.dead_address() if each in down else each.address for each in self.servers]
+
+    def connect(self, down=(), **options):
+        return self.enter_context(slots.connect(self.addresses(down), **options))
+
+    def cli(self, *arguments, env=None, down=(), **options):
+        grid = {"BLOBIO_GRID": ",".join(self.addresses(down))}
+        return cli("slot", *arguments, env=grid | (env or {}), **options)
+
+    def files(self, cap):
+        """Map each container's path to its server, in the order of the share numbers."""
+        found = [(path, each) for each in self.servers for path in bucket(each, cap).glob("*")]
+        return dict(sorted(found, key=lambda entry: int(entry[0].name)))
+
+    def holders(self, cap):
+        return list(self.files(cap).values())
+
+    def snapshot(self, cap):
+        return {path: path.read_bytes() for path in self.files(cap)}
+
+    def counted(self, verb, what, servers=()):
+        return sum(each.status()["requests"][verb][what] for each in servers or self.servers)
+
+
+def bucket(server, cap):
+    index = slots.Cap(cap).storage_index
+    return server.root / "data/shares" / index[:2] / index
+
+
+def restore(snapshot, paths):
+    for path in paths:
+        path.write_bytes(snapshot[path])
+
+
+def flip(path, offset):
+    with path.open("r+b") as file:
+        os.pwrite(file.fileno(), bytes([os.pread(file.fileno(), 1, offset)[0] ^ 0x41]), offset)
+
+
+@contextlib.contextmanager
+def frozen(servers):
+    for server in servers:
+        os.killpg(server.process.pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for server in servers:
+            os.killpg(server.process.pid, signal.SIGCONT)
+
+
+@contextlib.contextmanager
+def heard_warnings():
+    """Yield a list that, after the block, holds the text of each warning."""
+    messages = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", slots.SlotWarning)
+        yield messages
+    messages += [str(each.message) for each in caught if each.category is slots.SlotWarning]
+
+
+def tahoe_fixture(name):
+    folder = need_shared("fixtures/tahoe-shares")
+    manifest = json.loads((folder / "manifest.json").read_text())
+    return folder, next(entry for entry in manifest["files"] if entry["name"] == name)
+
+
+def install(source, target):
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)
+
+
+@pytest.fixture(scope="module")
+def farm(tmp_path_factory):
+    with Farm(tmp_path_factory.mktemp("farm")) as running, pytest.MonkeyPatch.context() as patch:
+        for name in WAITS:  # on a busy machine, a healthy server must not be taken for a slow one
+            patch.setattr(patience, name, PATIENCE)
+        yield running
+        for server in running.servers:
+            assert "internal error" not in server.log(), server.log()
+
+
+@pytest.fixture
+def no_live_rivals(monkeypatch):
+    monkeypatch.setattr(patience, "RIVAL_OF_READER", 0)
+    monkeypatch.setattr(patience, "RIVAL_OF_WRITER", 0)
+
+
+@pytest.fixture
+def usual_waits(farm, monkeypatch):
+    for name, seconds in WAITS.items():
+        monkeypatch.setattr(patience, name, seconds)
+
+
+def marks(name):
+    """One worker runs a module, so it starts one farm. A warning must be expected."""
+    strict = pytest.mark.filterwarnings("error::blobio.slots.errors.SlotWarning")
+    return [pytest.mark.xdist_group(name), strict]
