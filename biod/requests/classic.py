@@ -40,7 +40,7 @@ class ClassicRequest:
         except FAILURES as error:
             verbs.fail(request, error)
             verbs.save_records()
-            if verb in ("put", "give") or isinstance(error, ConnectionLost):
+            if verb in ("put", "give", "take") or isinstance(error, ConnectionLost):
                 connection.hang_up(self._refusal)
                 return
             ending = self._refusal
