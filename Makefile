@@ -28,8 +28,8 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
-soak: $(VENV)/installed-dev
-	BLOBIO_KILLS=1000 $(BIN)/pytest --timeout 3600 -s tests/server/test_kills.py -k random_kills
+soak: $(VENV)/installed-dev $(PEERS)
+	BLOBIO_SOAK=1 $(BIN)/pytest --timeout 0 -s -m soak $(ARGS)
 
 bench: $(VENV)/installed-dev $(PEERS)
 	PYTHONPATH=tests $(BIN)/python -m bench $(ARGS)

@@ -40,6 +40,8 @@ class Layer:
         dialects: Mapping[str, Hook] = {},
         verbs: Mapping[str, Hook] = {},
         routes: Mapping[str, Hook] = {},
+        gauges: Hook | None = None,
+        health: Hook | None = None,
         counted: tuple[str, ...] = (),
         guarded: tuple[str, ...] = (),
         events: Mapping[str, tuple[str, str]] = {},
@@ -52,6 +54,8 @@ class Layer:
         self.dialects = dialects  # each a module that does what requests.dispatch.Dialect says
         self.verbs = verbs  # of the framed protocol: handle(session, size, arguments)
         self.routes = routes  # of the gateway, by the start of the path: handle(exchange)
+        self.gauges = gauges  # given the context, yields each metric's name, meaning and samples
+        self.health = health  # given the context, returns whether it can serve, and a line or two
         self.counted = counted  # words for access rules, whose requests are counted
         self.guarded = guarded  # words for access rules, and no more
         self.events = events  # counters: each one's name as a metric, and its meaning

@@ -7,6 +7,8 @@ import os
 from biod.gateway import guard
 from biod.gateway.exchange import TEXT, Exchange
 from biod.gateway.heads import HttpError
+from biod.layer import Hook
+from biod.layers import LAYERS
 from biod.process import scoreboard as cells
 
 TYPE_CHECKING = False
@@ -27,7 +29,16 @@ def health(exchange: Exchange) -> None:
         raise HttpError(503, "the store cannot be written")
     if context.root.space.usable() <= 0:
         raise HttpError(503, "the disk is full")
-    exchange.respond(200, TEXT, b"ok\n")
+    reports = [hook.load()(context) for hook in _applying(context, "health")]
+    details = "".join(f"{text}\n" for _, text in reports if text)
+    if not all(can_serve for can_serve, _ in reports):
+        raise HttpError(503, details.strip())
+    exchange.respond(200, TEXT, f"ok\n{details}".encode())
+
+
+def _applying(context: Context, kind: str) -> list[Hook]:
+    hooks = (getattr(layer, kind) for layer in LAYERS)
+    return [hook for hook in hooks if hook and hook.applies(context.config)]
 
 
 def metrics(exchange: Exchange) -> None:
@@ -63,6 +74,9 @@ def _families(context: Context) -> Iterator[str]:
     yield _family(
         "free_bytes", "gauge", "Free space for blobs.", [("", context.root.space.total())]
     )
+    for hook in _applying(context, "gauges"):
+        for name, meaning, samples in hook.load()(context):
+            yield _family(name, "gauge", meaning, samples)
 
 
 def _histograms(context: Context) -> Iterator[tuple[str, float]]:

@@ -1,7 +1,6 @@
 """kill -9 at random moments under mixed load. `make soak` runs the long form."""
 
 import contextlib
-import os
 import random
 import threading
 import time
@@ -16,13 +15,14 @@ from support.harness import (
     is_gone,
     parse_records,
     read,
+    rounds,
     sha,
     wait_until,
 )
 
 import blobio
 
-KILLS = int(os.environ.get("BLOBIO_KILLS", "40")) // 2  # in each process model
+KILLS = rounds(20, 500)  # in each process model
 
 
 class Load:
@@ -81,6 +81,7 @@ def kill(server, victim, dice):
             dice.choice(wait_until(lambda: server.children(victim))).kill()
 
 
+@pytest.mark.soak
 def test_random_kills_lose_nothing_acknowledged(serve, model):
     server = serve(*model, listen=[f"127.0.0.1:{free_port()}"])
     load, dice = Load(server), random.Random(1797)

@@ -37,6 +37,11 @@ RECORD = re.compile(
 Record = namedtuple("Record", "start netflow verb udig chat size duration")
 
 
+def rounds(usual, soak):
+    """How long a random test runs. `make soak` runs the tests marked `soak` at the second size."""
+    return soak if os.environ.get("BLOBIO_SOAK") else usual
+
+
 def need(is_met, what):
     """Skip a test that needs something absent; under CI, fail it."""
     if not is_met:
