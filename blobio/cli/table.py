@@ -1,0 +1,29 @@
+"""The commands, in the order that --help shows them."""
+
+# command: (module, summary). The module has a function `run_COMMAND(arguments)`.
+COMMANDS = {
+    "put": ("upload", "store files, folders or stdin, and print their udigs"),
+    "get": ("download", "fetch a blob, or restore a listing into a folder"),
+    "give": ("upload", "store files, then delete them here"),
+    "take": ("download", "fetch a blob, then have the service forget it"),
+    "eat": ("verbs", "have the service verify a blob, or digest a local file"),
+    "empty": ("verbs", "test for the empty blob, or print its digest"),
+    "wrap": ("verbs", "freeze the request records into a blob"),
+    "roll": ("verbs", "leave a wrap set's logs out of later wraps"),
+    "list": ("verbs", "print the udig and size of every blob"),
+    "sync": ("sync", "copy the blobs that one service lacks from another"),
+    "status": ("status", "show a running server's processes and counters"),
+    "gc": ("gc", "remove the blobs that no listing names from a stopped server's root"),
+    "store": ("content", "store stdin, in chunks if asked, and print blobrefs"),
+    "load": ("content", "write blobs to stdout, one after another"),
+    "flush": ("content", "wait until the parent or the backing store has every blob"),
+    "dropcache": ("content", "drop the server's copies of blobs that its upstream has"),
+    "prove": ("prove", "challenge the service to show that it holds files"),
+    "brr": ("brr", "check, sum or export request records"),
+    "fsck": ("fsck", "verify every blob in a root"),
+    "post": ("post", "announce files over AMQP"),
+    "watch": ("post", "announce a folder's files as they change"),
+    "subscribe": ("subscribe", "mirror announced files into a folder or a service"),
+    "slot": ("slot", "signed, encrypted, changeable files on a grid of servers"),
+    "cacher": ("cacher", "put and get values by key, in a local server's cache"),
+}
