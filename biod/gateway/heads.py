@@ -7,6 +7,7 @@ import httptools
 from blobio.errors import BlobioError
 
 MAX_HEAD = 16 << 10
+TLS_HANDSHAKE = b"\x16"
 _SINGLE = (b"host", b"authorization", b"origin")  # two of these could be read two ways
 
 
@@ -19,6 +20,19 @@ class HttpError(BlobioError):
         super().__init__(sentence)
         self.status = status
         self.headers = headers
+
+
+class WrongPort(HttpError):
+    """Its sentence is also the reason phrase, since a native client shows only the first line."""
+
+    def __init__(self, scheme: str) -> None:
+        super().__init__(400, f"This port speaks {scheme.upper()}; use an {scheme}:// address")
+
+
+def is_foreign(data: bytes) -> bool:
+    """Does a connection begin with a TLS handshake, or with a whole line that is not HTTP's?"""
+    end = data.find(b"\n")
+    return data[:1] == TLS_HANDSHAKE or (end > 1 and data.find(b" HTTP/", 0, end) < 0)
 
 
 class Head:

@@ -7,7 +7,7 @@ import time
 
 from biod.gateway import blobs, lfs, metrics
 from biod.gateway.exchange import TEXT, Exchange, format_head
-from biod.gateway.heads import MAX_HEAD, Head, HttpError
+from biod.gateway.heads import MAX_HEAD, TLS_HANDSHAKE, Head, HttpError, WrongPort, is_foreign
 from biod.layers import LAYERS
 from biod.process.context import ConnectionLost
 from biod.requests.verbs import FAILURES, Verbs
@@ -39,7 +39,7 @@ def is_open_to_all(config: Config) -> bool:
 def has_request(scheme: str, data: bytes) -> bool:
     if scheme == HTTPS:
         return bool(data)
-    return b"\n\r\n" in data or b"\n\n" in data or len(data) >= MAX_HEAD
+    return b"\n\r\n" in data or b"\n\n" in data or len(data) >= MAX_HEAD or is_foreign(data)
 
 
 def turn_away(scheme: str, refusal: BlobioError) -> bytes:
@@ -51,7 +51,7 @@ def serve(verbs: Verbs, connection: Connection, scheme: str) -> None:
     is_first = True
     while is_first or connection.has_buffered() or connection.await_request(is_first=False):
         try:
-            head = _read_head(connection)
+            head = _read_head(connection, scheme)
         except HttpError as error:
             verbs.malformed(error)
             connection.hang_up(closing_response(error))
@@ -72,8 +72,12 @@ def serve(verbs: Verbs, connection: Connection, scheme: str) -> None:
             return
 
 
-def _read_head(connection: Connection) -> Head | None:
+def _read_head(connection: Connection, scheme: str) -> Head | None:
     connection.deadline = time.monotonic() + connection.context.config.request_timeout
+    if scheme == HTTPS and not connection.is_encrypted:
+        raise WrongPort(scheme)
+    if connection.peek(1) == TLS_HANDSHAKE:
+        raise WrongPort(scheme)
     text, room = b"", MAX_HEAD
     while True:
         line = connection.read_line(room)
@@ -83,6 +87,8 @@ def _read_head(connection: Connection) -> Head | None:
                 return None
             raise HttpError(431 if text else 414, f"a request's head may have {MAX_HEAD} bytes")
         if line not in (b"\r\n", b"\n"):
+            if not text and is_foreign(line):
+                raise WrongPort(scheme)
             text += line
         elif text:
             connection.deadline = 0
@@ -145,4 +151,7 @@ def _describe(error: BlobioError, is_lfs: bool = False) -> tuple[int, str, bytes
 
 def closing_response(error: BlobioError) -> bytes:
     status, headers, body = _describe(error)
-    return format_head(status, headers + "Connection: close\r\n", len(body)) + body
+    head = format_head(status, headers + "Connection: close\r\n", len(body))
+    if isinstance(error, WrongPort):
+        head = head.replace(b"Bad Request", str(error).encode(), 1)
+    return head + body

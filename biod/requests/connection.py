@@ -27,6 +27,8 @@ class Connection(Channel):
     So silence and a drip both run out, and a slow but honest client never does.
     """
 
+    is_encrypted = False
+
     def __init__(self, context: Context, reader: int, writer: int, buffered: bytes) -> None:
         super().__init__(reader, writer, buffered)
         self.context = context

@@ -62,7 +62,7 @@ def read_more(arrival: Arrival, data: bytes) -> tuple[bytes, bool]:
 
 
 def connect(context: Context, dialect: str, reader: int, writer: int, data: bytes) -> Connection:
-    if dialect == HTTPS:
+    if dialect == HTTPS and not data[:1].isalpha():  # a client in clear is told so in clear
         from biod.requests.tls import TlsConnection
 
         return TlsConnection(context, reader, writer, data)

@@ -31,6 +31,8 @@ def load_context(certificate: str, key: str) -> ssl.SSLContext:
 
 
 class TlsConnection(CappedConnection):
+    is_encrypted = True
+
     def __init__(self, context: Context, reader: int, writer: int, buffered: bytes) -> None:
         super().__init__(context, reader, writer, b"")
         assert context.tls is not None

@@ -7,7 +7,7 @@ import os
 import socket
 from collections.abc import Callable, Generator, Iterator, Sequence
 
-from blobio.address import HTTPS, endpoint
+from blobio.address import HTTPS, ONE_STAGE, Address, endpoint
 from blobio.blob import PAGE, SMALL, Blob, StreamedBlob, verified, verified_whole
 from blobio.errors import (
     BlobioError,
@@ -172,8 +172,13 @@ class HttpTransport(Transport):
             try:
                 sock = with_tls(sock, address.host or "localhost")
             except OSError as error:
-                is_untrusted = isinstance(error, ssl.SSLCertVerificationError)
-                remedy = "; to trust its authority, set SSL_CERT_FILE" * is_untrusted
+                remedy = ""
+                if isinstance(error, ssl.SSLCertVerificationError):
+                    remedy = "; to trust its authority, set SSL_CERT_FILE"
+                elif isinstance(error, ssl.SSLError):
+                    remedy = (
+                        "; if that port has no TLS, use http://, or for a native port no scheme"
+                    )
                 raise Unavailable(f"{self.failure(error)}{remedy}") from None
         return sock
 
@@ -206,6 +211,8 @@ class HttpTransport(Transport):
             try:
                 self._send(connection, head, body)
                 try:
+                    if not is_reused:
+                        self._check_dialect(connection)
                     answer = _Answer(self, connection)
                     break
                 except _LOST as error:
@@ -221,6 +228,12 @@ class HttpTransport(Transport):
         if not 200 <= answer.response.status < 300:
             raise _refusal(answer)
         return answer
+
+    def _check_dialect(self, connection: socket.socket) -> None:
+        address = self._dialer.address
+        if address.dialect != HTTPS and connection.recv(2, socket.MSG_PEEK) == b"no":
+            native = Address(ONE_STAGE, address.host, address.port, address.path)
+            raise UsageError(f"{address} is a native port, and does not speak HTTP; use {native}")
 
     def _send(self, connection: socket.socket, head: bytes, body: Blob | None) -> None:
         """Stop quietly if the server leaves or answers early: its response says why."""

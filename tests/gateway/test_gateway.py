@@ -330,9 +330,26 @@ def test_tls(serve, model, certificate, tmp_path):
     assert run(*curl, "-r", "0-9", url, url).stdout == blob[:10] * 2
     assert server.cli("get", sha256(blob), env={"SSL_CERT_FILE": certificate[1]}).stdout == blob
     assert b"SSL_CERT_FILE" in server.cli("get", sha256(blob), status=3).stderr
-    assert not raw(server, b"GET /health HTTP/1.0\r\n\r\n").startswith(b"HTTP")
+    for request in (b"GET /health HTTP/1.0\r\n\r\n", b"framed 1\n"):
+        assert raw(server, request).startswith(b"HTTP/1.1 400 This port speaks HTTPS; use an https")
     if model:
         assert max(peak_memory(worker.pid) for worker in server.children("worker")) < 64 * MIB
+
+
+def test_a_mix_up_of_ports_is_named_at_once(serve, model):
+    server = serve(*model, "--net-timeout", "1h", listen=WEB)
+    for line in ("framed 1", f"get {sha(HELLO)}", "wrap"):
+        assert server.ask(line).startswith(b"HTTP/1.1 400 This port speaks HTTP; use an http://")
+    web, native = (f"127.0.0.1:{wire.port}" for wire in server.wires)
+    for service, words in (
+        (web, "http://"),
+        (f"http://{native}", f"does not speak HTTP; use {native}"),
+        (f"https://{web}", "no TLS"),
+        (f"https://{native}", "no TLS"),
+    ):
+        for command in (("put", "-"), ("get", sha(HELLO))):
+            done = cli(*command, "--service", service, input=HELLO, status=None)
+            assert done.returncode > 1 and words.encode() in done.stderr
 
 
 def test_tls_mistakes_are_named(root, certificate):
