@@ -7,7 +7,6 @@
 The names in `__all__` are public. Every submodule is private.
 """
 
-from blobio.cacher.client import Cacher, connect
-from blobio.cacher.connections import Entry
+from blobio.cacher.client import Cacher, Entry, connect
 
 __all__ = ["Cacher", "Entry", "connect"]

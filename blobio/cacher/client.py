@@ -3,21 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
-from typing import IO
+from collections.abc import Iterable
+from typing import IO, NamedTuple
 
 from blobio.blob import CHUNK, Closing
 from blobio.cacher import packets
-from blobio.cacher.connections import (
-    DataFile,
-    Entry,
-    Key,
-    Reader,
-    Result,
-    Value,
-    Writer,
-    oldest_time,
-)
+from blobio.cacher.connections import Key, Reader, Value, Writer
+from blobio.cacher.data_file import DataFile
 from blobio.errors import UsageError
 from blobio.root import default_root
 from blobio.unix.parallel import batched
@@ -25,21 +17,36 @@ from blobio.unix.parallel import batched
 _BATCH_BYTES = 16 << 20
 
 
+class Entry(NamedTuple):
+    """Where a value lies in the data file of one generation."""
+
+    entry_time: int
+    begin: int
+    end: int
+    generation: int
+
+
 def connect(root: str | os.PathLike[str] | None = None, *, timeout: float | None = 60.0) -> Cacher:
     """Connect to the cacher of `root`, else of $BLOBIO_ROOT, else of the per-user root."""
-    return Cacher(os.path.abspath(default_root() if root is None else root), timeout)
+    cache = Cacher(os.path.abspath(default_root() if root is None else root), timeout)
+    cache.query(b"")  # to fail now if no cacher is there
+    return cache
 
 
 class Cacher(Closing):
-    """Get one from `connect`. A key is bytes, or text as UTF-8. Threads may share it.
+    """Get one from `connect`. A key is bytes, or text as UTF-8.
 
-    A missing value is None, and so is one that is more than `max_age` seconds old.
+    A missing value is None, and so is a damaged one, or one more than `max_age` seconds old.
+    Threads may share it, a forked child may go on with it, and it can be pickled.
     """
 
     def __init__(self, root: str, timeout: float | None) -> None:
+        self._arguments = root, timeout
         self._reader = Reader(root, timeout)
         self._writer = Writer(root, timeout)
-        self._reader.look_up([])
+
+    def __reduce__(self) -> tuple[type[Cacher], tuple[str, float | None]]:
+        return Cacher, self._arguments
 
     def close(self) -> None:
         self._reader.close()
@@ -68,31 +75,42 @@ class Cacher(Closing):
         for batch in batched(items, packets.MOST_IN_BATCH, lambda item: len(item[1]), _BATCH_BYTES):
             self._writer.write(batch)
 
+    def delete(self, key: Key) -> bool:
+        """Remove a key's value, durably. Return whether it had one."""
+        return bool(self._writer.delete([key]))
+
+    def delete_many(self, keys: Iterable[Key]) -> int:
+        """Return how many of the keys had a value."""
+        return sum(map(self._writer.delete, batched(keys, packets.MOST_IN_BATCH)))
+
     def get(self, key: Key, *, max_age: float | None = None) -> bytes | None:
         return self.get_many([key], max_age=max_age)[0]
 
     def get_many(self, keys: Iterable[Key], *, max_age: float | None = None) -> list[bytes | None]:
-        return self._gather(keys, max_age, lambda file, _, begin, end: file.read(begin, end))
+        return self._reader.gather(keys, max_age, DataFile.read)
 
     def view(self, key: Key, *, max_age: float | None = None) -> memoryview | None:
-        """Return the value without copying it. The view never changes, and outlives maintenance."""
+        """Return the value as a view that never changes, and outlives maintenance.
+
+        A large one is mapped and not copied, so it keeps its data file on the disk while it lives.
+        """
         return self.view_many([key], max_age=max_age)[0]
 
     def view_many(
         self, keys: Iterable[Key], *, max_age: float | None = None
     ) -> list[memoryview | None]:
-        return self._gather(keys, max_age, lambda file, _, begin, end: file.view(begin, end))
+        return self._reader.gather(keys, max_age, DataFile.view)
 
     def query(self, key: Key) -> Entry | None:
         return self.query_many([key])[0]
 
     def query_many(self, keys: Iterable[Key]) -> list[Entry | None]:
-        return self._gather(
-            keys, None, lambda file, when, begin, end: Entry(when, begin, end, file.generation)
+        return self._reader.gather(
+            keys, None, lambda file, each: Entry(*each[1:4], file.generation)
         )
 
     def compact(self, *, expire: float | None = None) -> dict[str, int]:
-        """Drop superseded values, and those `expire` seconds old or more. Return the new stats."""
+        """Drop dead values, and those `expire` seconds old or more. Return the new stats."""
         if expire is not None and expire < 0:
             raise UsageError("expire must not be negative")
         age = packets.NO_EXPIRY if expire is None else min(int(expire), packets.NO_EXPIRY - 1)
@@ -100,19 +118,3 @@ class Cacher(Closing):
 
     def stats(self) -> dict[str, int]:
         return self._writer.command(packets.STATS)
-
-    def _gather(
-        self,
-        keys: Iterable[Key],
-        max_age: float | None,
-        fetch: Callable[[DataFile, int, int, int], Result],
-    ) -> list[Result | None]:
-        found: list[Result | None] = []
-        wanted, oldest = list(keys), oldest_time(max_age)
-        for start in range(0, len(wanted), packets.MOST_IN_BATCH):
-            file, places = self._reader.look_up(wanted[start : start + packets.MOST_IN_BATCH])
-            found += [
-                fetch(file, entry_time, begin, end) if entry_time >= oldest else None
-                for entry_time, begin, end in places
-            ]
-        return found

@@ -1,165 +1,164 @@
-"""A client's two connections to the cacher, and the data file that it reads."""
+"""A client's conversations with the cacher: lookups that end in checked values, and changes."""
 
 from __future__ import annotations
 
+import contextlib
 import json
-import mmap
-import os
-import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, TypeVar
 
-from blobio.address import ONE_STAGE, Address
 from blobio.blob import Closing
 from blobio.cacher import packets
-from blobio.errors import Unavailable, refusal
-from blobio.transport.connection import Connection, Dialer
+from blobio.cacher.data_file import DataFile, Found
+from blobio.cacher.packets import COMMAND, COUNT, FULL_ENTRY, GENERATION, PLACE, Fields, hash_key
+from blobio.cacher.pool import ATTEMPTS, Pool
+from blobio.errors import BlobioError, Refused, Unavailable, refusal
+from blobio.transport.connection import Connection
 from blobio.unix.disk import read_span
-from blobio.unix.sockets import in_run
 
 Key = bytes | str
 Value = bytes | bytearray | memoryview
 Result = TypeVar("Result")
 
-_ATTEMPTS = 5
+ABSENT = bytes(packets.VERSION.size).hex()  # the tag of a key that has no value
 
 
-class Entry(NamedTuple):
-    """Where a value lies in the data file of one generation."""
-
-    entry_time: int
-    begin: int
-    end: int
-    generation: int
-
-
-class DataFile:
-    """One generation's bcdb_data. It stays readable after maintenance has removed its name."""
-
-    def __init__(self, root: str, generation: int) -> None:
-        self.generation = generation
-        self._view = memoryview(b"")
-        self.fd = -1
-        self.fd = os.open(f"{packets.generation_folder(root, generation)}/bcdb_data", os.O_RDONLY)
-
-    def __del__(self) -> None:
-        if self.fd >= 0:
-            os.close(self.fd)
-
-    def read(self, begin: int, end: int) -> bytes:
-        data = os.pread(self.fd, end - begin, begin)
-        return data if len(data) == end - begin else b"".join(self.chunks(begin, end))
-
-    def chunks(self, begin: int, end: int) -> Generator[bytes]:
-        return read_span(self.fd, begin, end)
-
-    def view(self, begin: int, end: int) -> memoryview:
-        view = self._view
-        if end > len(view):  # earlier views keep the earlier mapping alive
-            view = self._view = memoryview(mmap.mmap(self.fd, 0, prot=mmap.PROT_READ))
-        return view[begin:end]
-
-
-class CacherConnection:
-    """A connection to one of the cacher's sockets. Its requests can all be repeated."""
-
-    def __init__(self, root: str, name: str, timeout: float | None) -> None:
-        self.dialer = Dialer(Address(ONE_STAGE, path=in_run(root, name)), timeout)
-        self.dialer.name = f"the cacher of {root}"
-        self.dialer.remedy = "; is `biod --cacher` running there?"
-        self._connection: Connection | None = None
-        self._lock = threading.Lock()
-        self._pid = 0
-
-    def converse(self, talk: Callable[[Connection], Result]) -> Result:
-        with self._lock:
-            attempts = 0
-            while True:
-                if self._connection is None or self._pid != os.getpid():
-                    self._connection, self._pid = self.dialer.dial(), os.getpid()
-                connection = self._connection
-                try:
-                    return talk(connection)
-                except BaseException as error:
-                    self.close()
-                    attempts += 1
-                    if (
-                        not isinstance(error, Unavailable)
-                        or connection.timed_out
-                        or attempts == _ATTEMPTS
-                    ):
-                        raise
-
-    def close(self) -> None:
-        connection, self._connection = self._connection, None
-        if connection:
-            connection.close()
+def _nothing() -> None:
+    pass
 
 
 class Reader(Closing):
-    """Lookups, each with the open file that its places belong to."""
+    """Between calls it holds no data file, so one that maintenance removes is really freed.
 
-    def __init__(self, root: str, timeout: float | None) -> None:
-        self.connection = CacherConnection(root, packets.LOOKUP, timeout)
+    `progress` is called now and then during long work.
+    """
+
+    def __init__(
+        self, root: str, timeout: float | None, progress: Callable[[], None] = _nothing
+    ) -> None:
         self._root = root
-        self._file: DataFile | None = None
+        self._progress = progress
+        self._pool = Pool(root, timeout, packets.ENTRIES, fallback=packets.LOOKUP)
+        self._writer = Writer(root, timeout, progress)
 
-    def look_up(self, keys: Sequence[Key]) -> tuple[DataFile, Iterator[tuple[int, int, int]]]:
-        request = packets.COUNT.pack(len(keys)) + b"".join(map(packets.hash_key, keys))
-        size = packets.GENERATION.size + packets.PLACE.size * len(keys)
+    def open(self, key: Key, max_age: float | None = None) -> Found | None:
+        """Return a value that has passed its check, in bounded memory. Close it after use."""
+        return self.gather([key], max_age, lambda file, each: file.open(each, self._progress))[0]
 
-        def talk(connection: Connection) -> bytes:
-            connection.write(request)
-            return connection.read_exactly(size)
+    def find(self, key: Key, max_age: float | None) -> tuple[_Spans, tuple[int, ...]] | None:
+        if (found := self.open(key, max_age)) is None:
+            return None
+        return (_Spans(found), (found.entry_time, 0, found.size, int(found.tag, 16)))
 
-        for _ in range(_ATTEMPTS):
-            answer = self.connection.converse(talk)
-            (generation,) = packets.GENERATION.unpack_from(answer)
-            file = self._file
-            if file is None or file.generation != generation:
-                try:
-                    file = self._file = DataFile(self._root, generation)
-                except FileNotFoundError:  # maintenance has just ended: ask again
-                    continue
-            return file, packets.PLACE.iter_unpack(answer[packets.GENERATION.size :])
+    def gather(
+        self,
+        keys: Iterable[Key],
+        max_age: float | None,
+        fetch: Callable[[DataFile, Fields], Result | None],
+    ) -> list[Result | None]:
+        """Fetch the value of each key that has one. `fetch` returns None if it is damaged."""
+        found: list[Result | None] = []
+        wanted, oldest = list(map(hash_key, keys)), _oldest_time(max_age)
+        for start in range(0, len(wanted), packets.MOST_IN_BATCH):
+            file, entries = self._look_up(wanted[start : start + packets.MOST_IN_BATCH])
+            found += [fetch(file, entry) if entry[1] >= oldest else None for entry in entries]
+            if file.damaged:
+                self._report(file.damaged)
+        return found
+
+    def _look_up(self, keys: list[bytes]) -> tuple[DataFile, Iterable[Fields]]:
+        def talk(connection: Connection, name: str) -> tuple[int, Iterable[Fields]]:
+            connection.write(COUNT.pack(len(keys)) + b"".join(keys))
+            form = FULL_ENTRY if name == packets.ENTRIES else PLACE
+            answer = connection.read_exactly(GENERATION.size + form.size * len(keys))
+            entries: Iterable[Any] = form.iter_unpack(answer[GENERATION.size :])
+            if form is PLACE:  # an earlier release's server has no checksums
+                pairs = zip(keys, entries, strict=True)
+                entries = [(key, *place, packets.UNCHECKED, 0) for key, place in pairs]
+            return GENERATION.unpack_from(answer)[0], entries
+
+        for attempt in range(ATTEMPTS):
+            generation, entries = self._pool.converse(talk)
+            try:
+                return DataFile(self._root, generation), entries
+            except FileNotFoundError:  # maintenance has just ended, or else the file is lost
+                if attempt:
+                    self._report([])
         raise Unavailable(f"the cacher's data file under {self._root} is missing; restart biod")
 
-    def find(self, key: Key, max_age: float | None) -> tuple[DataFile, Entry] | None:
-        file, (place,) = self.look_up([key])
-        return (file, Entry(*place, file.generation)) if place[0] >= oldest_time(max_age) else None
+    def _report(self, damaged: list[bytes]) -> None:
+        """The server looks for itself, and counts and drops what is damaged."""
+        with contextlib.suppress(BlobioError):
+            self._writer.send(COMMAND.pack(packets.CHECK, len(damaged)) + b"".join(damaged))
 
     def close(self) -> None:
-        self.connection.close()
-        self._file = None
+        self._pool.close()
+        self._writer.close()
+
+
+class _Spans:
+    """The form in which `find` gives a value."""
+
+    def __init__(self, found: Found) -> None:
+        self._found = found
+
+    def read(self, *_: int) -> bytes:
+        return self._found.read()
+
+    def chunks(self, *_: int) -> Generator[bytes]:
+        yield from self._found.chunks()
+
+
+class Changed(Refused):
+    """The key's value no longer has the tag that a change was conditional on."""
 
 
 class Writer(Closing):
-    def __init__(self, root: str, timeout: float | None) -> None:
-        self.connection = CacherConnection(root, packets.BATCH, timeout)
+    """With `if_tag`, the tag of a Found or ABSENT, a change of one key may raise Changed."""
 
-    def write(self, items: Sequence[tuple[Key, Value]]) -> None:
+    def __init__(
+        self, root: str, timeout: float | None, progress: Callable[[], None] = _nothing
+    ) -> None:
+        self._pool = Pool(root, timeout, packets.BATCH)
+        self._progress = progress
+
+    def write(self, items: Sequence[tuple[Key, Value]], if_tag: str | None = None) -> None:
         views = [memoryview(value).cast("B") for _, value in items]
         head = _write_head([(key, len(view)) for (key, _), view in zip(items, views, strict=True)])
-        self._send(lambda: views if len(views) == 1 else [b"".join(views)], head)
+        body = views if len(views) == 1 else [b"".join(views)]
+        self.send(_condition(items[0][0], if_tag) + head, lambda: body)
 
     def write_file(
-        self, key: Key, fd: int, size: int, before_end: Callable[[], None] = lambda: None
+        self,
+        key: Key,
+        fd: int,
+        size: int,
+        before_end: Callable[[], None] = _nothing,
+        if_tag: str | None = None,
     ) -> None:
         def chunks() -> Iterator[bytes]:
             left = size
             for chunk in read_span(fd, 0, size):
+                self._progress()
                 if not (left := left - len(chunk)):
                     before_end()
                 yield chunk
 
-        self._send(chunks, _write_head([(key, size)]))
+        self.send(_condition(key, if_tag) + _write_head([(key, size)]), chunks)
+
+    def delete(self, keys: Sequence[Key], if_tag: str | None = None) -> int:
+        """Return how many of the keys had a value."""
+        head = COMMAND.pack(packets.DELETE, len(keys)) + b"".join(map(hash_key, keys))
+        return int(self.send(_condition(keys[0], if_tag) + head))
 
     def command(self, operation: int, argument: int = 0) -> dict[str, int]:
-        return dict(json.loads(self._send(tuple, packets.COMMAND.pack(operation, argument))))
+        return dict(json.loads(self.send(COMMAND.pack(operation, argument))))
 
-    def _send(self, body: Callable[[], Iterable[bytes | memoryview]], head: bytes) -> str:
-        def talk(connection: Connection) -> str:
+    def send(self, head: bytes, body: Callable[[], Iterable[bytes | memoryview]] = tuple) -> str:
+        """Return the text of the outcome."""
+
+        def talk(connection: Connection, _: str) -> str:
             try:
                 connection.write(head)
                 for chunk in body():
@@ -175,20 +174,25 @@ class Writer(Closing):
                 if not errno:
                     return text
                 if errno != packets.STILL_WORKING:
-                    raise refusal(errno, text)
+                    raise Changed(text) if errno == packets.OTHER_VERSION else refusal(errno, text)
+                self._progress()
 
-        return self.connection.converse(talk)
+        return self._pool.converse(talk)
 
     def close(self) -> None:
-        self.connection.close()
+        self._pool.close()
+
+
+def _condition(key: Key, tag: str | None) -> bytes:
+    return b"" if tag is None else COMMAND.pack(packets.IF, 0) + hash_key(key) + bytes.fromhex(tag)
 
 
 def _write_head(sizes: Sequence[tuple[Key, int]]) -> bytes:
-    return packets.COMMAND.pack(packets.WRITE, len(sizes)) + b"".join(
-        packets.SIZED_KEY.pack(packets.hash_key(key), size) for key, size in sizes
+    return COMMAND.pack(packets.WRITE, len(sizes)) + b"".join(
+        packets.SIZED_KEY.pack(hash_key(key), size) for key, size in sizes
     )
 
 
-def oldest_time(max_age: float | None) -> float:
+def _oldest_time(max_age: float | None) -> float:
     """An entry's time is in whole seconds, and is 0 for a key that is not there."""
     return 1 if max_age is None else max(1, int(time.time()) - max_age)

@@ -1,4 +1,4 @@
-"""blobio cacher put, get, query, compact and stats."""
+"""blobio cacher put, get, delete, query, compact and stats."""
 
 from __future__ import annotations
 
@@ -28,8 +28,9 @@ def run_cacher(arguments: list[str]) -> int:
         {
             "put": (_put, "store a value under a key"),
             "get": (_get, "print a key's value"),
+            "delete": (_delete, "remove a key's value"),
             "query": (_query, "print where a key's value lies"),
-            "compact": (_compact, "drop superseded and expired values"),
+            "compact": (_compact, "drop replaced, deleted and expired values"),
             "stats": (_stats, "print the cache's sizes"),
         },
         arguments,
@@ -44,8 +45,9 @@ def _command(name: str, description: str, example: str, has_key: bool = True) ->
     return command
 
 
-def _missing(key: bytes) -> NotFound:
-    return NotFound(f"{os.fsdecode(key)[:200]}: no value has this key, or it is too old")
+def _missing(key: bytes, max_age: float | None = None) -> NotFound:
+    other_cause = "" if max_age is None else ", or it is too old"
+    return NotFound(f"{os.fsdecode(key)[:200]}: no value has this key{other_cause}")
 
 
 def _put(arguments: list[str]) -> int:
@@ -78,11 +80,19 @@ def _get(arguments: list[str]) -> int:
     options = command.parse(arguments)
     target = output_for(options)
     with Reader(root_for(options), DEFAULT_TIMEOUT) as reader:
-        found = reader.find(options.key, options.max_age)
+        found = reader.open(options.key, options.max_age)
     if found is None:
-        raise _missing(options.key)
-    file, entry = found
-    save(file.chunks(entry.begin, entry.end), target)
+        raise _missing(options.key, options.max_age)
+    with found:
+        save(found.chunks(), target)
+    return OK
+
+
+def _delete(arguments: list[str]) -> int:
+    options = _command("delete", "Remove a value. Exits 1 if there is none.", _URL).parse(arguments)
+    with cacher.connect(root_for(options)) as cache:
+        if not cache.delete(options.key):
+            raise _missing(options.key)
     return OK
 
 
