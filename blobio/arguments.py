@@ -8,7 +8,7 @@ from blobio.errors import UsageError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Iterable
     from typing import NoReturn
 
 _FLAGS_WITHOUT_VALUE = ("--trace", "--json", "--help", "--version", "-h")
@@ -32,7 +32,23 @@ class Parser(argparse.ArgumentParser):
         )
 
     def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}; see `{self.prog} --help`")
+        hint = ""
+        if (stray := message.removeprefix("unrecognized arguments: ")) != message:
+            typed = next((word for word in stray.split() if word.startswith("--")), "")
+            flags = [flag[2:] for flag in self._option_string_actions if flag.startswith("--")]
+            hint = suggestion(typed[2:].partition("=")[0], flags, "--")
+        raise UsageError(message + (hint or f"; see `{self.prog} --help`"))
+
+
+def suggestion(typed: str, names: Iterable[str], prefix: str = "") -> str:
+    """Return the end of a message, which names what was probably meant, or else nothing."""
+    from difflib import get_close_matches
+
+    word, known = typed[:100].lower(), list(names)
+    # Swapped letters make a short word look far from its own spelling.
+    close = [name for name in known if sorted(name) == sorted(word)]
+    close += get_close_matches(word, known, 1)
+    return f"; did you mean {prefix}{close[0]}?" if close else ""
 
 
 def checked(parse: Callable[[str], object]) -> Callable[[str], object]:

@@ -116,6 +116,11 @@ def check(udig: str) -> str:
         return udig
     algorithm, colon, _ = udig.partition(":")
     if not colon:
+        if candidates(udig):
+            raise ambiguous(udig)
+        if udig and not udig.strip("0123456789abcdef"):
+            lengths = " or ".join(map(str, sorted({size for size, _ in ALGORITHMS.values()})))
+            raise UsageError(f"{udig[:150]!r} is not a udig: a digest has {lengths} hex digits")
         raise UsageError(f"{udig[:150]!r} is not a udig: expected ALGORITHM:DIGEST")
     digits = ALGORITHMS[check_algorithm(algorithm)][0]
     raise UsageError(
@@ -130,6 +135,36 @@ def parse(typed: str) -> str:
     text = typed.strip().lower()
     algorithm, separator, digest = text.partition(":" if ":" in text else "-")
     return check(f"{_ALIASES.get(algorithm, algorithm)}:{digest}" if separator else text)
+
+
+def parse_or_digest(typed: str) -> str:
+    """Like `parse`, but let a bare hex digest through, in lower case. It has no colon."""
+    digest = typed.strip().lower()
+    return digest if ":" not in digest and candidates(digest) else parse(typed)
+
+
+def candidates(name: str) -> list[str]:
+    """Return the udigs that a bare digest may stand for, the likeliest first. A udig is itself."""
+    if ":" in name:
+        return [name] if is_valid(name) else []
+    fitting = [udig for algorithm in ALGORITHMS if is_valid(udig := f"{algorithm}:{name}")]
+    return sorted(fitting, key=lambda udig: not udig.startswith("sha"))
+
+
+def with_algorithm(name: str, algorithm: str) -> str:
+    """Make a udig of a bare digest where no service can say which: it must fit this algorithm."""
+    udig = name if ":" in name else f"{algorithm}:{name}"
+    if not is_valid(udig):
+        raise ambiguous(name)
+    return udig
+
+
+def ambiguous(digest: str, why: str = "") -> UsageError:
+    udigs = candidates(digest)
+    algorithms = " or ".join(map(algorithm_of, udigs))
+    return UsageError(
+        f"a digest of {len(digest)} digits may be {algorithms}{why}; name it, as in {udigs[0]}"
+    )
 
 
 def as_blobref(udig: str) -> str:

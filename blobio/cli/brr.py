@@ -17,6 +17,7 @@ from blobio.records import export, render, totals
 from blobio.records.chain import Chain
 from blobio.records.reader import BadRecord, Record, read_records
 from blobio.text import one_line
+from blobio.transport.digests import resolve
 from blobio.units import format_size
 
 
@@ -40,7 +41,7 @@ def _command(name: str, description: str, example: str) -> Command:
     command.add_argument(
         "--chain",
         metavar="UDIG",
-        type=checked(udigs.parse),
+        type=checked(udigs.parse_or_digest),
         help="read this wrap set's logs from the service, and all before them",
     )
     command.add_service()
@@ -80,7 +81,7 @@ def _all_records(options: Namespace) -> Iterator[list[Record]]:
     if options.chain:
         with transport_for(options) as transport:
             chain = Chain(transport.open)
-            chain.start_from(options.chain)
+            chain.start_from(resolve(transport, options.chain))
             yield from chain.records()
         if chain.breaks:
             raise BadRecord(f"the chain is broken at {chain.breaks[0]}")
@@ -112,7 +113,7 @@ def _check(arguments: list[str]) -> int:
     if options.chain:
         with transport_for(options) as transport:
             chain = Chain(transport.open)
-            chain.start_from(options.chain)
+            chain.start_from(resolve(transport, options.chain))
             count = sum(map(len, _counted(chain.records())))
         for place in chain.breaks:
             print(one_line(f"broken at {place}"))

@@ -6,7 +6,7 @@ import os
 import sys
 
 from blobio import udig as udigs
-from blobio.arguments import Parser, checked, split_command
+from blobio.arguments import Parser, checked, split_command, suggestion
 from blobio.cli.report import say
 from blobio.client import DEFAULT_TIMEOUT, default_algorithm, new_dialer
 from blobio.errors import UsageError
@@ -21,6 +21,18 @@ if TYPE_CHECKING:
     from blobio.files.output import Writable
     from blobio.transport.base import Transport
     from blobio.transport.connection import Dialer
+
+    Subcommands = dict[str, tuple[Callable[[list[str]], int], str]]
+
+DESCRIBE = "\0describe"  # no real argument has a NUL
+
+
+class Described(BaseException):
+    """How a command that is run with DESCRIBE hands over its parser, before it does any work."""
+
+    def __init__(self, parser: Parser, subcommands: Subcommands | None = None) -> None:
+        self.parser = parser
+        self.subcommands = subcommands or {}
 
 
 def seconds(text: str) -> float:
@@ -69,12 +81,17 @@ class Command(Parser):
             "--algorithm", metavar="NAME", type=checked(udigs.parse_algorithm), help=help_text
         )
 
-    def add_udig(self) -> None:
-        self.add_argument("name", nargs="?", metavar="UDIG", type=checked(udigs.parse))
-        self.add_argument("--udig", type=checked(udigs.parse), help="the same as UDIG")
+    def add_udig(self, metavar: str = "UDIG", help_text: str = "a udig, or a bare digest") -> None:
+        self.add_argument("name", nargs="?", metavar=metavar, help=help_text)
+        self.add_argument("--udig", help="the same as UDIG")
 
     def add_output(self) -> None:
-        self.add_argument("-o", "--output", metavar="FILE", help="write here, replacing FILE")
+        self.add_argument(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help="write here, replacing FILE; - is standard output",
+        )
         self.add_argument("--output-path", metavar="FILE", help="write here; FILE must not exist")
 
     def add_jobs(self) -> None:
@@ -91,6 +108,8 @@ class Command(Parser):
         )
 
     def parse(self, arguments: list[str]) -> Namespace:
+        if DESCRIBE in arguments:
+            raise Described(self)
         if "--" in arguments:  # which the intermixed parser mishandles
             return self.parse_args(arguments)
         self.usage = self.usage or (self.format_usage()[7:] if _wants_help(arguments) else "")
@@ -105,15 +124,18 @@ def run_subcommand(
     group: str,
     description: str,
     example: str,
-    commands: dict[str, tuple[Callable[[list[str]], int], str]],
+    commands: Subcommands,
     arguments: list[str],
 ) -> int:
     """Run `blobio GROUP COMMAND`. Each command is a function and its summary."""
+    if DESCRIBE in arguments:
+        raise Described(Parser(f"blobio {group}", description, example), commands)
     name, rest = split_command(arguments)
     if name in commands:
         return commands[name][0](rest)
     if not _wants_help(arguments):
-        raise UsageError(f"`blobio {group}` needs one of {', '.join(commands)}")
+        hint = suggestion(name, commands)
+        raise UsageError(f"`blobio {group}` needs one of {', '.join(commands)}{hint}")
     lines = "".join(f"  {name:<10} {summary}\n" for name, (_, summary) in commands.items())
     print(f"usage: blobio {group} COMMAND [OPTIONS]\n\n{description}\n\ncommands:\n{lines}")
     print(f"example:\n  {example}")
@@ -134,9 +156,11 @@ def algorithm_for(options: Namespace) -> str:
 
 
 def optional_udig(options: Namespace) -> str:
-    if options.name and options.udig:
+    """Return a udig, a bare digest for `transport.digests.resolve`, or nothing."""
+    if options.name is not None and options.udig is not None:
         raise UsageError("give the udig once: as an argument, or with --udig")
-    return options.name or options.udig or ""
+    typed = options.udig if options.name is None else options.name
+    return "" if typed is None else udigs.parse_or_digest(typed)
 
 
 def required_udig(options: Namespace) -> str:
@@ -155,6 +179,10 @@ def output_for(options: Namespace) -> str | Writable:
         raise UsageError("the output path is empty")
     if path and os.path.isdir(path):
         raise UsageError(f"{path} is a folder; name a file")
+    if path is None and sys.stdout.isatty():
+        from blobio.cli.terminal import TextOnly
+
+        return TextOnly()
     return sys.stdout.buffer if path in (None, "-") else str(path)
 
 

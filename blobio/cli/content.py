@@ -6,17 +6,20 @@ import sys
 
 from blobio import udig as udigs
 from blobio.arguments import checked
-from blobio.cli.command import Command, open_input, size, transport_for
-from blobio.cli.report import OK, plural
-from blobio.errors import BlobioError, UsageError
+from blobio.cli.command import Command, open_input, output_for, size, transport_for
+from blobio.cli.report import ENOENT_WORDS, OK, plural
+from blobio.errors import BlobioError, NotFound, Refused, UsageError
 from blobio.files.listing import read_listing
+from blobio.files.output import save
 from blobio.files.source import open_source
+from blobio.transport.digests import resolve
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterable, Iterator
 
     from blobio.blob import Blob
+    from blobio.transport.base import Transport
 
 
 class _Slices:
@@ -67,22 +70,31 @@ def run_load(arguments: list[str]) -> int:
         "blobrefs from standard input, a line each.",
         "blobio load sha1-cd50d19784897085a8d0e3e413f8612b097c03f1",
     )
-    command.add_argument("names", nargs="*", metavar="BLOBREF", type=checked(udigs.parse))
+    command.add_argument("names", nargs="*", metavar="BLOBREF", type=checked(udigs.parse_or_digest))
+    command.add_output()
     command.add_service()
     options = command.parse(arguments)
     if not options.names and sys.stdin.isatty():
         raise UsageError("name the blobs to load, or give their blobrefs on standard input")
+    target = output_for(options)
     with transport_for(options) as transport:
-        for result in transport.open_many(options.names or _listed()):
-            if isinstance(result, BlobioError):
-                raise result
-            sys.stdout.buffer.writelines(result.chunks())
+        try:
+            save(_loaded(transport, options.names or _listed()), target)
+        except NotFound as error:  # scripts look for the content store's own words
+            raise Refused(f"{str(error).partition(': ')[0]}: {ENOENT_WORDS}") from None
     return OK
+
+
+def _loaded(transport: Transport, names: Iterable[str]) -> Iterator[bytes]:
+    for result in transport.open_many(resolve(transport, name) for name in names):
+        if isinstance(result, BlobioError):
+            raise result
+        yield from result.chunks()
 
 
 def _listed() -> Iterator[str]:
     with open_input("-") as stdin:
-        for entry in read_listing(stdin, "standard input"):
+        for entry in read_listing(stdin, "standard input", takes_digests=True):
             if isinstance(entry, UsageError):
                 raise entry
             yield entry[0]

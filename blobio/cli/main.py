@@ -7,11 +7,17 @@ import os
 import sys
 
 import blobio
-from blobio.arguments import split_command
+from blobio.arguments import split_command, suggestion
 from blobio.cli.report import FAILED, USAGE, report, say
-from blobio.cli.table import COMMANDS
+from blobio.cli.table import COMMANDS, DESCRIPTION, EXAMPLE, find_command
 from blobio.errors import BlobioError, UsageError
 
+_HABITS = {  # what other tools call ours
+    **dict.fromkeys(("add", "upload", "push"), "put"),
+    **dict.fromkeys(("cat", "download", "fetch", "pull"), "get"),
+    "verify": "fsck",
+    "version": "--version",
+}
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 
 
@@ -19,11 +25,10 @@ def overview() -> str:
     commands = "".join(f"  {name:<10} {summary}\n" for name, (_, summary) in COMMANDS.items())
     return (
         "usage: blobio COMMAND [--service ADDRESS] [OPTIONS]\n\n"
-        f"Store and fetch immutable blobs by digest.\n\ncommands:\n{commands}\n"
-        "The service is --service, else $BLOBIO_SERVICE, else localhost:1797.\n"
+        f"{DESCRIPTION}\n\ncommands:\n{commands}\n"
         "Exit status: 0 ok, 1 no, 2 bad usage, 3 any other failure.\n"
-        "`blobio COMMAND --help` says more.\n\n"
-        "example:\n  blobio put photos > listing\n  blobio get --into restored < listing"
+        "`blobio COMMAND --help` says more, and `biod install-files` installs man pages.\n\n"
+        "example:\n  " + EXAMPLE.replace("\n", "\n  ")
     )
 
 
@@ -32,11 +37,10 @@ def _run(arguments: list[str]) -> int:
     if command == "help" and rest:
         command, rest = rest[0], [*rest[1:], "--help"]
     if command in COMMANDS:
-        name = f"blobio.cli.{COMMANDS[command][0]}"
-        status: int = getattr(__import__(name, fromlist=["_"]), f"run_{command}")(rest)
-        return status
+        return find_command(command)(rest)
     if command not in ("", "help"):
-        raise UsageError(f"unknown command {command!r}; `blobio --help` lists them")
+        hint = suggestion(_HABITS.get(command, command), [*COMMANDS, "help", "--version"])
+        raise UsageError(f"unknown command {command!r}{hint or '; `blobio --help` lists them'}")
     if "--version" in rest:
         print(f"blobio {blobio.__version__}")
     elif command or "--help" in rest or "-h" in rest:
@@ -51,6 +55,8 @@ def main() -> int:
     import warnings
 
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+    if sys.stdout is None:  # closed: what is written must fail, or a take would keep no copy
+        sys.stdout = open(os.open(os.devnull, os.O_RDONLY), "w")  # noqa: SIM115
     try:
         try:
             return _run(sys.argv[1:])
@@ -62,7 +68,7 @@ def main() -> int:
         try:
             sys.stdout.flush()
         except OSError:  # or the interpreter would try again at exit, and complain
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED if isinstance(error, BrokenPipeError) else report(error)
     except MemoryError:
         say("out of memory")

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from blobio.arguments import checked
 from blobio.cli.command import Command, algorithm_for, transport_for
 from blobio.cli.progress import Progress
-from blobio.cli.report import NO, OK, plural, say
-from blobio.errors import Corrupt, NotFound, UsageError
-from blobio.files.folders import walk
+from blobio.cli.report import NO, OK, explain, plural, say
+from blobio.errors import Corrupt, NotFound, UsageError, not_found
+from blobio.files.folders import sizes_under, walk
 from blobio.proofs.challenges import Challenges, format_challenges, parse_challenges, prepare
 from blobio.transport.base import Transport
 from blobio.units import parse_count
@@ -52,13 +52,17 @@ def run_prove(arguments: list[str]) -> int:
         print(f"saved {plural(options.count, 'challenge')} for {plural(len(made.blobs), 'blob')}")
         return OK
     with transport_for(options) as transport:
-        return _challenge(
-            transport, _use_up(options.saved) if options.saved else _prepare(options, 1)
-        )
+        try:
+            if options.saved:
+                return _challenge(transport, _use_up(options.saved, transport))
+            return _challenge(transport, _prepare(options, 1))
+        except (NotFound, Corrupt) as error:
+            print(f"not proved: {explain(error)}")
+            return NO
 
 
 def _prepare(options: Namespace, count: int) -> Challenges:
-    with Progress("prove") as progress:
+    with Progress("prove", sizes_under(options.paths)) as progress:
         made = prepare(_files(options.paths), algorithm_for(options), count, progress.advance)
     if not made.blobs:
         raise UsageError("there are no files to prove")
@@ -74,7 +78,7 @@ def _files(tops: list[str]) -> Iterator[str]:
             yield path
 
 
-def _use_up(path: str) -> Challenges:
+def _use_up(path: str, transport: Transport) -> Challenges:
     """Take one challenge out of the file before it is sent: a nonce is good only once."""
     path = os.path.realpath(path)
     with locked(os.path.dirname(path)):
@@ -82,21 +86,27 @@ def _use_up(path: str) -> Challenges:
             saved = parse_challenges(file, path)
         if not saved.answers:
             raise UsageError(f"{path} has no challenges left; get the blobs, and prepare more")
+        _check_ready(transport, saved)
         nonce, answers = saved.answers.popitem()
         Disk().write_file(path, format_challenges(saved), _PRIVATE)
     say(f"{plural(len(saved.answers), 'challenge')} left")
     return Challenges(saved.blobs, {nonce: answers})
 
 
+def _check_ready(transport: Transport, saved: Challenges) -> None:
+    """Fail on a service that cannot or may not prove, or that lacks a blob, at no nonce's cost."""
+    transport.prove(os.urandom(32).hex(), [])
+    for page in saved.pages():
+        for udig, size in zip(page, transport.sizes(page), strict=True):
+            if size is None:
+                raise not_found(udig)
+
+
 def _challenge(transport: Transport, challenges: Challenges) -> int:
     ((nonce, answers),) = challenges.answers.items()
     for page, expected in zip(challenges.pages(), answers, strict=True):
-        try:
-            if transport.prove(nonce, page) != expected:
-                print("not proved: the service's digest is wrong")
-                return NO
-        except (NotFound, Corrupt) as error:
-            print(f"not proved: {error}")
+        if transport.prove(nonce, page) != expected:
+            print("not proved: the service's digest is wrong")
             return NO
     print(f"proved: the service holds {plural(len(challenges.blobs), 'blob')}")
     return OK

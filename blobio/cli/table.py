@@ -1,5 +1,17 @@
 """The commands, in the order that --help shows them."""
 
+from __future__ import annotations
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+DESCRIPTION = (
+    "Store and fetch immutable blobs by digest.\n"
+    "The service is --service, else $BLOBIO_SERVICE, else localhost:1797."
+)
+EXAMPLE = "blobio put photos > listing\nblobio get --into restored listing"
+
 # command: (module, summary). The module has a function `run_COMMAND(arguments)`.
 COMMANDS = {
     "put": ("upload", "store files, folders or stdin, and print their udigs"),
@@ -13,6 +25,7 @@ COMMANDS = {
     "list": ("verbs", "print the udig and size of every blob"),
     "sync": ("sync", "copy the blobs that one service lacks from another"),
     "status": ("status", "show a running server's processes and counters"),
+    "reload": ("reload", "have a running server read its settings again"),
     "gc": ("gc", "remove the blobs that no listing names from a stopped server's root"),
     "store": ("content", "store stdin, in chunks if asked, and print blobrefs"),
     "load": ("content", "write blobs to stdout, one after another"),
@@ -26,4 +39,11 @@ COMMANDS = {
     "subscribe": ("subscribe", "mirror announced files into a folder or a service"),
     "slot": ("slot", "signed, encrypted, changeable files on a grid of servers"),
     "cacher": ("cacher", "put and get values by key, in a local server's cache"),
+    "completion": ("completion", "print the completion script for bash, zsh or fish"),
 }
+
+
+def find_command(command: str) -> Callable[[list[str]], int]:
+    module = __import__(f"blobio.cli.{COMMANDS[command][0]}", fromlist=["_"])
+    run: Callable[[list[str]], int] = getattr(module, f"run_{command}")
+    return run

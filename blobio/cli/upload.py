@@ -7,13 +7,14 @@ import stat
 import sys
 
 from blobio import udig as udigs
+from blobio.address import LOCAL, Address
 from blobio.arguments import checked
-from blobio.cli.command import Command, algorithm_for, transport_for
+from blobio.cli.command import Command, algorithm_for, dialer_for, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import OK, report, say
 from blobio.client import give_file
 from blobio.errors import BlobioError, Refused, SourceChanged, UsageError
-from blobio.files.folders import walk
+from blobio.files.folders import sizes_under, walk
 from blobio.files.listing import format_entry
 from blobio.files.source import Source, identify, open_file, open_source
 from blobio.unix.parallel import batched, cores, parallel_map
@@ -37,7 +38,9 @@ def _parse(command: Command, arguments: list[str]) -> Namespace:
     command.add_algorithm()
     command.add_service()
     command.add_argument(
-        "--udig", type=checked(udigs.parse), help="store one input under this udig; prints nothing"
+        "--udig",
+        type=checked(udigs.parse_or_digest),
+        help="store one input under this udig; prints nothing",
     )
     command.add_argument("--input-path", metavar="FILE", help="the same as PATH")
     options = command.parse(arguments)
@@ -48,6 +51,8 @@ def _parse(command: Command, arguments: list[str]) -> Namespace:
     if not options.paths and not options.udig:
         raise UsageError("name the files to store, or - for standard input")
     options.paths = options.paths or ["-"]
+    if options.udig:
+        options.udig = udigs.with_algorithm(options.udig, algorithm_for(options))
     return options
 
 
@@ -84,13 +89,27 @@ def run_give(arguments: list[str]) -> int:
                 if path == "-":
                     with _open(path, name) as blob:
                         announce(transport.give(blob, lambda: None))
+                elif _is_output(os.lstat(path)):
+                    _skip(path, "the listing being written")
                 else:
+                    _check_outside_store(path, dialer_for(options).address)
                     give_file(transport, path, name, announce)
             except BrokenPipeError:
                 raise
             except (Refused, SourceChanged, UsageError, OSError) as error:
                 status = max(status, report(error, path))
     return status
+
+
+def _is_output(status: os.stat_result) -> bool:
+    return stat.S_ISREG(status.st_mode) and os.path.samestat(status, os.fstat(sys.stdout.fileno()))
+
+
+def _check_outside_store(path: str, service: Address) -> None:
+    """The service would have the blob already, as the very file that is then deleted."""
+    data = os.path.realpath(f"{service.path}/data")
+    if service.dialect == LOCAL and os.path.realpath(path).startswith(f"{data}/"):
+        raise UsageError(f"{path}: it is the service's own file, so it stays")
 
 
 def _printer(path: str) -> Callable[[str], None]:
@@ -119,8 +138,8 @@ class _BulkPut:
 
     def run(self, paths: list[str], jobs: int | None) -> int:
         batches = batched(self._files(paths), _BATCH, lambda file: file[1], _BATCH_BYTES)
-        is_single = len(paths) == 1 and os.path.isfile(paths[0])
-        with Progress("put", os.path.getsize(paths[0]) if is_single else 0) as progress:
+        has_stream = any(path == "-" or _is_pipe(path) for path in paths)
+        with Progress("put", 0 if has_stream else sizes_under(paths)) as progress:
             for results in parallel_map(self._store, batches, jobs or cores(), progress.advance):
                 progress.hide()
                 for path, outcome in results:

@@ -6,14 +6,18 @@ import sys
 
 from blobio import udig as udigs
 from blobio.cli.command import Command, optional_udig, output_for, required_udig, transport_for
-from blobio.cli.report import NO, OK
+from blobio.cli.report import NO, OK, print_json_array
 from blobio.errors import UsageError
 from blobio.files.output import save
 from blobio.files.source import Source, open_file, open_source
+from blobio.transport.digests import resolve
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from argparse import Namespace
+    from collections.abc import Iterator
+
+    from blobio.transport.base import Transport
 
 _HELLO = "sha:cd50d19784897085a8d0e3e413f8612b097c03f1"
 
@@ -33,11 +37,12 @@ def run_eat(arguments: list[str]) -> int:
     udig = optional_udig(options)
     if udig and options.input_path is None:
         with transport_for(options) as transport:
-            transport.eat(udig)
+            transport.eat(resolve(transport, udig))
         return OK
     if not (options.algorithm or options.input_path):
         raise UsageError("give a udig to verify, or --algorithm to digest a local input")
     target = output_for(options)
+    udig = udig and udigs.with_algorithm(udig, options.algorithm or udigs.DEFAULT_ALGORITHM)
     actual = _local_udig(options, udigs.algorithm_of(udig) or options.algorithm)
     save([f"{actual.partition(':')[2]}\n".encode()], target)
     return OK if udig in ("", actual) else NO
@@ -69,7 +74,7 @@ def run_empty(arguments: list[str]) -> int:
     if options.algorithm and not optional_udig(options):
         print(udigs.empty_udig(options.algorithm).partition(":")[2])
         return OK
-    return OK if udigs.is_empty(required_udig(options)) else NO
+    return OK if any(map(udigs.is_empty, udigs.candidates(required_udig(options)))) else NO
 
 
 def run_wrap(arguments: list[str]) -> int:
@@ -84,8 +89,13 @@ def run_wrap(arguments: list[str]) -> int:
     options = command.parse(arguments)
     target = output_for(options)
     with transport_for(options) as transport:
-        save([f"{transport.wrap()}\n".encode()], target)
+        save(_wrapped(transport), target)
     return OK
+
+
+def _wrapped(transport: Transport) -> Iterator[bytes]:
+    """Wrap only once the output is open."""
+    yield f"{transport.wrap()}\n".encode()
 
 
 def run_roll(arguments: list[str]) -> int:
@@ -99,13 +109,18 @@ def run_roll(arguments: list[str]) -> int:
     options = command.parse(arguments)
     udig = required_udig(options)
     with transport_for(options) as transport:
-        transport.roll(udig)
+        transport.roll(resolve(transport, udig))
     return OK
 
 
 def run_list(arguments: list[str]) -> int:
     command = Command("list", "Print `UDIG  SIZE` for every blob, in order.", "blobio list | wc -l")
     command.add_service()
-    with transport_for(command.parse(arguments)) as transport:
-        sys.stdout.writelines(f"{udig}  {size}\n" for udig, size in transport.listing())
+    command.add_argument("--json", action="store_true", help="print one JSON array")
+    options = command.parse(arguments)
+    with transport_for(options) as transport:
+        if options.json:
+            print_json_array({"udig": udig, "size": size} for udig, size in transport.listing())
+        else:
+            sys.stdout.writelines(f"{udig}  {size}\n" for udig, size in transport.listing())
     return OK

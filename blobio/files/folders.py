@@ -7,12 +7,14 @@ import os
 import stat
 
 from blobio.errors import UsageError
-from blobio.unix.disk import FOLDER
+from blobio.unix.disk import FOLDER, Descriptor, Disk
+from blobio.unix.parallel import batched
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterator
+    from collections.abc import Callable, Iterable, Iterator
 
+_OPEN_AT_ONCE = 128
 _KINDS = {
     stat.S_IFLNK: "a symbolic link",
     stat.S_IFCHR: "a device",
@@ -43,6 +45,13 @@ def walk(
             skip(path, _KINDS.get(stat.S_IFMT(status.st_mode), "an empty folder"))
 
 
+def sizes_under(tops: Iterable[str]) -> Iterator[int]:
+    """Yield the size of each file that `walk` would, and pass over what cannot be read."""
+    for top in tops:
+        for _, status in walk(top, lambda *_: None, lambda _: None):
+            yield status.st_size
+
+
 def parts_inside(path: str) -> list[str]:
     """Split a path that is to be placed under a folder. A leading slash is dropped."""
     parts = [part for part in path.split("/") if part not in ("", ".")]
@@ -64,6 +73,33 @@ def open_inside(top: int, folders: list[str], create: bool = True) -> int:
         os.close(fd)
         raise
     return fd
+
+
+def sync_inside(top: int, folders: Iterable[tuple[str, ...]]) -> None:
+    """Sync folders below `top`, and all on the way to them: their maker may not have."""
+    on_the_way = {parts[:depth] for parts in folders for depth in range(len(parts) + 1)}
+    for batch in batched(on_the_way, _OPEN_AT_ONCE):
+        fds: list[int] = []
+        try:
+            for parts in batch:
+                fds.append(open_inside(top, list(parts), create=False))
+            Disk().sync_all(fds)
+        finally:
+            for fd in fds:
+                os.close(fd)
+
+
+def sync_above(folder: str) -> None:
+    """Sync the folders that lead to this one on its file system, as far as they may be read."""
+    path = os.path.realpath(folder)
+    while not os.path.ismount(path):
+        path = os.path.dirname(path)
+        try:
+            parent = Descriptor(os.open(path, FOLDER))
+        except PermissionError:
+            continue
+        with parent:
+            os.fsync(parent.fd)
 
 
 def _open_child(parent: int, name: str, create: bool) -> int:

@@ -2,6 +2,8 @@ r"""The listing that `blobio put` prints and `blobio get --into` reads: `UDIG  P
 
 A path is written so that any file name survives an editor: a backslash is doubled, and a control
 character, a byte that is not UTF-8 or a space at either end becomes `\xNN`.
+
+The lines of sha256sum and its kin are read too. They have a bare digest, and escapes of their own.
 """
 
 from __future__ import annotations
@@ -19,6 +21,11 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
 
 _ESCAPE = re.compile(rb"\\(\\|x[0-9a-fA-F]{2}|)")
+_SUM_LINE = re.compile(r"\s*(?P<escaped>\\?)(?P<digest>[0-9a-fA-F]+)(?:[ \t][ *]?(?P<path>.*))?")
+_TAGGED_SUM_LINE = re.compile(  # from --tag, the BSD tools and openssl
+    r"\s*(?P<escaped>\\?)(?P<tag>[\w-]+) ?\((?P<path>.*)\) ?= (?P<digest>[0-9a-fA-F]+)\s*"
+)
+_SUM_ESCAPE = re.compile(r"\\([\\nr]?)")
 
 
 def format_entry(udig: str, path: str) -> bytes:
@@ -32,7 +39,12 @@ def format_entry(udig: str, path: str) -> bytes:
 
 
 def parse_entry(line: str) -> tuple[str, str]:
-    """Return the udig and the path, which is empty if the line has none."""
+    """Return the udig or bare digest, and the path, which is empty if the line has none."""
+    if match := _SUM_LINE.fullmatch(line):
+        return udigs.parse_or_digest(match["digest"]), _sum_path(match)
+    if match := _TAGGED_SUM_LINE.fullmatch(line):
+        algorithm = match["tag"].lower().replace("sha2-", "sha")
+        return udigs.parse(f"{algorithm}:{match['digest']}"), _sum_path(match)
     udig, *rest = line.split(None, 1)
     name = rest[0].rstrip() if rest else ""
     if any("\udc80" <= char <= "\udcff" for char in name):
@@ -46,11 +58,29 @@ def _unescape(match: re.Match[bytes]) -> bytes:
     return b"\\" if match[1] == b"\\" else bytes([int(match[1][1:], 16)])
 
 
-def read_listing(stream: io.BufferedReader, name: str) -> Iterator[tuple[str, str] | UsageError]:
-    """Yield each line's udig and path, or the error that names the line."""
+def _sum_path(line: re.Match[str]) -> str:
+    """The name's bytes stand as they are, unless the line begins with a backslash."""
+
+    def unescape(match: re.Match[str]) -> str:
+        if not (match[1] and line["escaped"]):
+            raise UsageError("the path has a stray backslash; folders are separated by /")
+        return {"n": "\n", "r": "\r"}.get(match[1], "\\")
+
+    path = _SUM_ESCAPE.sub(unescape, line["path"] or "")
+    return os.fsdecode(path.encode("utf-8", "surrogateescape"))
+
+
+def read_listing(
+    stream: io.BufferedReader, name: str, takes_digests: bool = False
+) -> Iterator[tuple[str, str] | UsageError]:
+    """Yield each line's udig and path, or the error that names the line.
+
+    A bare digest is such an error, unless the caller takes digests.
+    """
     for number, line in numbered_lines(stream, name):
         if line.strip() and not line.lstrip().startswith("#"):
             try:
-                yield parse_entry(line)
+                udig, path = parse_entry(line)
+                yield udig if takes_digests else udigs.check(udig), path
             except UsageError as error:
                 yield UsageError(f"{name}, line {number}: {error}")

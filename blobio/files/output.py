@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import stat
 
 from blobio.blob import Closing
-from blobio.unix.disk import FOLDER, Descriptor, write_all, write_growing
+from blobio.unix.disk import FOLDER, Descriptor, try_lock, write_all, write_growing
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -17,17 +18,21 @@ if TYPE_CHECKING:
         def write(self, data: bytes, /) -> object: ...
 
 
+_PREFIX, _SUFFIX, _DIGITS = ".blobio-", ".part", 16
+
+
 class Draft(Closing):
-    """A file that takes its name only at `publish`. Owns the folder's descriptor."""
+    """A file that takes its name only at `publish`. Owns the folder's descriptor.
+
+    Until then it is locked, which tells it from one that a killed process left.
+    """
 
     def __init__(self, folder: int, name: str) -> None:
         self.folder = folder
         self._name = name
         self._size = 0
-        self._draft = f".blobio-{os.urandom(8).hex()}.part"
         try:
-            flags = os.O_RDWR | os.O_CREAT | os.O_EXCL
-            self.fd = os.open(self._draft, flags, 0o666, dir_fd=folder)
+            self._draft, self.fd = _create_draft(folder, name)
         except BaseException:
             os.close(folder)
             raise
@@ -55,6 +60,50 @@ class Draft(Closing):
                 os.close(self.fd)
                 os.close(self.folder)
                 self.fd = -1
+
+
+def _create_draft(folder: int, name: str) -> tuple[str, int]:
+    """The draft is named after its file, so that a rerun finds the last one without a search."""
+    seed = os.fsencode(name)
+    while True:
+        draft = f"{_PREFIX}{hashlib.sha256(seed).hexdigest()[:_DIGITS]}{_SUFFIX}"
+        try:
+            fd = os.open(draft, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=folder)
+        except FileExistsError:
+            if not _remove_if_abandoned(folder, draft):
+                seed = os.urandom(8)
+            continue
+        try:
+            if try_lock(fd) and os.fstat(fd).st_nlink:
+                return draft, fd
+        except OSError:  # this file system has no locks, so nothing on it is swept
+            return draft, fd
+        os.close(fd)  # a sweep came between the two steps
+
+
+def sweep_drafts(folder: int) -> None:
+    """Remove the drafts that no process is writing."""
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.name.startswith(_PREFIX) and entry.name.endswith(_SUFFIX):
+                digits = entry.name[len(_PREFIX) : -len(_SUFFIX)]
+                if len(digits) == _DIGITS and not digits.strip("0123456789abcdef"):
+                    _remove_if_abandoned(folder, entry.name)
+
+
+def _remove_if_abandoned(folder: int, draft: str) -> bool:
+    try:
+        flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+        with Descriptor(os.open(draft, flags, dir_fd=folder)) as file:
+            status = os.fstat(file.fd)
+            if not (stat.S_ISREG(status.st_mode) and try_lock(file.fd)):
+                return False
+            if not os.path.samestat(status, os.lstat(draft, dir_fd=folder)):
+                return False
+            os.unlink(draft, dir_fd=folder)
+    except OSError:
+        return False
+    return True
 
 
 def save(chunks: Iterable[bytes], target: str | os.PathLike[str] | Writable) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from blobio.address import TWO_STAGE
 from blobio.blob import SMALL, UNKNOWN_SIZE, Blob, Closing
 from blobio.errors import ProtocolError, Refused, Unavailable
 from blobio.wire import framed
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 _WINDOW = 2048  # requests sent ahead of their replies
 _WINDOW_BYTES = 8 << 20
 _MOST_GOODBYES = 5
+_FROM_THE_WEB = (b"HTTP/", b"<", b"\x15\x03")  # a status line, a bare error page, or a TLS alert
 _HARMLESS_TWICE = ("get", "put", "eat", "keep", "has", "list")  # only these are pipelined
 
 
@@ -38,6 +40,12 @@ def greet(dialer: Dialer) -> Connection | None:
         connection.note("<", line)
         if line.startswith(b"no "):
             raise framed.parse_refusal(line)
+        if line.startswith(_FROM_THE_WEB):
+            place = str(dialer.address).removeprefix(f"{TWO_STAGE}:")
+            raise ProtocolError(
+                f"{dialer.name} is an HTTP port, not a native one; "
+                f"use http://{place}, or https://{place} if it has TLS"
+            )
     except BaseException:
         connection.close()
         raise

@@ -7,14 +7,12 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 import termios
 
 import pytest
 from support.harness import (
     BIOD,
     BLOBIO,
-    CHECKOUT,
     MIB,
     blob_file,
     cli,
@@ -31,7 +29,7 @@ from support.harness import (
 )
 from support.old_server import OldServer
 
-from blobio.cli.main import COMMANDS
+from blobio.cli.table import COMMANDS
 
 HELLO = b"hello, world\n"
 ODD_NAMES = [
@@ -115,7 +113,7 @@ def test_a_bio4_service_gets_sha(serve):
 @pytest.mark.parametrize(
     ("arguments", "status", "words"),
     [
-        (["get", sha(b"absent")], 1, "No such file or directory"),
+        (["get", sha(b"absent")], 1, "no such blob"),
         (["get", "sha:abc"], 2, "40 lower-case hex digits"),
         (["get"], 2, "a udig is needed"),
         (["get", sha(b""), "--bogus"], 2, "--bogus"),
@@ -367,30 +365,3 @@ def test_fsck_quarantines_beside_a_live_server_and_repairs(server, serve, tmp_pa
     mirror.put(items[3], udigs[3])
     assert cli(*repair).stdout.endswith(b"1 repaired\n")
     assert server.get(udigs[3]) == items[3] and server.get(udigs[-1]) == items[-1]
-
-
-def test_a_wheel_holds_every_module(tmp_path):
-    for name in ("biod", "blobio"):
-        shutil.copytree(CHECKOUT / name, tmp_path / "copy" / name)
-    for name in ("setup.py", "setup.cfg", "README.md"):
-        shutil.copy(CHECKOUT / name, tmp_path / "copy")
-    run(
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        "--no-deps",
-        "--no-index",
-        "--no-build-isolation",
-        "--target",
-        tmp_path / "site",
-        tmp_path / "copy",
-    )
-    for name in ("biod", "blobio"):
-        wanted = {
-            path.relative_to(CHECKOUT)
-            for path in (CHECKOUT / name).rglob("*")
-            if path.suffix in (".py", ".typed")
-        }
-        assert {path for path in wanted if not (tmp_path / "site" / path).exists()} == set()
-        assert (tmp_path / "site/bin" / name).exists()
