@@ -1,14 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 PORT ?= 1797
+CUTS ?= 1000
 BIN := $(VENV)/bin
 # compat: a plain path entry, where the default would add an import hook to every start.
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
-	--use-pep517 --config-settings editable_mode=compat --editable
+	--config-settings editable_mode=compat --editable
 # Python programs that the tests run beside ours, each in an environment of its own.
 PEERS := $(patsubst tests/peers/%.txt,$(VENV)/peers/%/installed,$(wildcard tests/peers/*.txt))
 
-.PHONY: run test lint soak bench clean
+.PHONY: run test lint soak power-cuts bench clean
 
 run: $(VENV)/installed
 	@echo 'Once biod is ready, paste this in another terminal:'
@@ -17,7 +18,7 @@ run: $(VENV)/installed
 	@echo "  echo 'hello, world' | blobio put -"
 	@echo '  blobio get sha256:853ff93762a06ddbf722c4ebe9ddd66d8f63ddaea97f521c3ecc20da7c976020'
 	@echo
-	@exec $(BIN)/biod --root . --port $(PORT) $(ARGS)
+	@exec $(BIN)/biod --root . --port $(PORT) --default prefork=auto $(ARGS)
 
 test: $(VENV)/installed-dev $(PEERS)
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
@@ -30,6 +31,10 @@ lint: $(VENV)/installed-dev
 
 soak: $(VENV)/installed-dev $(PEERS)
 	BLOBIO_SOAK=1 $(BIN)/pytest --timeout 0 -s -m soak $(ARGS)
+
+# As root. CUTS are shared among the loads and the file systems.
+power-cuts: $(VENV)/installed-dev
+	BLOBIO_CUTS=$(CUTS) $(BIN)/pytest --timeout 0 -s tests/power/test_cuts.py $(ARGS)
 
 bench: $(VENV)/installed-dev $(PEERS)
 	PYTHONPATH=tests $(BIN)/python -m bench $(ARGS)

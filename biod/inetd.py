@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import stat
 import time
 
 from biod import arborist, startup
@@ -10,14 +11,17 @@ from biod.process.context import Context
 from biod.process.scoreboard import Scoreboard
 from biod.requests import dispatch
 from biod.requests.access import identify, is_loopback
+from biod.requests.activation import FIRST_DESCRIPTOR
 from biod.service import log
 from biod.service.title import set_title
-from blobio.errors import describe
+from blobio.errors import UsageError, describe
 from blobio.text import one_line
+from blobio.unix.disk import Descriptor, remove
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from biod.settings.config import Config
+    from blobio.root import Root
 
 
 def silence_stderr() -> None:
@@ -44,8 +48,37 @@ def fail_to_start(cause: str) -> None:
         os.set_blocking(0, True)
 
 
-def serve(config: Config) -> None:
+def _adopt_activated(count: int) -> None:
+    """Without StandardInput=socket, systemd passes the connection as it would a listener."""
+    import _socket
+
+    sock = _socket.socket(fileno=FIRST_DESCRIPTOR)
+    if count > 1 or sock.getsockopt(_socket.SOL_SOCKET, _socket.SO_ACCEPTCONN):
+        raise UsageError("--inetd needs a socket unit with Accept=yes; or leave out --inetd")
+    for fd in (0, 1):
+        os.dup2(sock.fileno(), fd)
+    sock.close()
+
+
+def _log_notices_once(config: Config, root: Root) -> None:
+    """Each connection is a start, so run/inetd.notices remembers what has been said."""
+    path, notices = f"{root.path}/run/inetd.notices", startup.notices(config, [])
+    text = one_line(repr(notices)).encode()
+    if not notices:
+        remove(path)
+        return
+    with Descriptor(root.disk.create(path, os.O_RDWR)) as file:
+        if os.read(file.fd, len(text) + 1) != text:
+            for notice in notices:
+                log.warning(notice)
+            os.ftruncate(file.fd, 0)
+            os.pwrite(file.fd, text, 0)
+
+
+def serve(config: Config, activated: int) -> None:
     silence_stderr()
+    if activated and not stat.S_ISSOCK(os.fstat(0).st_mode):
+        _adopt_activated(activated)
     log.role = "inetd"
     set_title("inetd")
     tls = startup.load_tls(config)
@@ -59,6 +92,7 @@ def serve(config: Config) -> None:
     try:
         startup.open_log(config, root)
         log.roll_if_large(root.disk)
+        _log_notices_once(config, root)
     except OSError as error:  # a root that cannot be written can still be read
         log.warning(f"cannot open the log: {describe(error)}")
     was_blocking = os.get_blocking(0), os.get_blocking(1)

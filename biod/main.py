@@ -5,6 +5,8 @@ from __future__ import annotations
 import sys
 
 from biod import startup
+from biod.requests import activation
+from biod.service import log
 from biod.settings.command_line import CommandLine
 from biod.settings.config import Config
 from blobio.errors import BlobioError, UsageError, describe
@@ -19,9 +21,13 @@ _USAGE, _FAILED, _INTERRUPTED = 2, 3, 130
 
 def main() -> int:
     startup.fill_standard_descriptors()
-    command_line = CommandLine()
+    command_line = CommandLine(activation.take_names())
     is_inetd = "--inetd" in command_line.arguments
     try:
+        if sys.argv[1:2] == ["install-files"]:
+            from biod.install.files import run
+
+            return run(sys.argv[2:])
         if is_inetd:
             from biod import inetd
 
@@ -29,11 +35,13 @@ def main() -> int:
         config = command_line.load()
         if config.check_config:
             startup.load_tls(config)
+            for notice in config.notices:
+                print(f"biod: warning: {one_line(notice)}", file=sys.stderr)
             print("the settings are valid")
         elif config.inetd:
             from biod import inetd
 
-            inetd.serve(config)
+            inetd.serve(config, len(command_line.activated))
         elif config.daemon:
             _serve_detached(command_line, config)
         else:
@@ -51,7 +59,8 @@ def main() -> int:
 def _serve_detached(command_line: CommandLine, config: Config) -> None:
     from biod.service.detach import detach
 
-    starter = detach()
+    first = activation.FIRST_DESCRIPTOR
+    starter = detach(range(first, first + len(command_line.activated)))
     try:
         _serve(command_line, config, starter.tell)
     except (BlobioError, OSError) as error:
@@ -64,7 +73,7 @@ def _serve(command_line: CommandLine, config: Config, on_ready: Callable[[], Non
     from biod.requests.listeners import Listeners
     from blobio.unix.pidfile import PidFile
 
-    listeners = Listeners(config.dialect)
+    listeners = Listeners(command_line.activated, config.dialect)
     startup.raise_descriptor_limit()
     tls = startup.load_tls(config)
     identity = None
@@ -82,6 +91,7 @@ def _serve(command_line: CommandLine, config: Config, on_ready: Callable[[], Non
             if identity:
                 listeners.give_to(identity.uid, identity.gid)
                 identity.assume()
+            log.keep_stderr()
             startup.open_log(config, root)
             Master(command_line, config, root, listeners).run(tls, on_ready)
         finally:

@@ -54,12 +54,13 @@ def open_log(config: Config, root: Root) -> None:
 
 def listen(listeners: Listeners, config: Config) -> list[Listener]:
     default = [] if listeners.inherited else [config.default_listen]
-    if not config.tls_cert and any(each.dialect == HTTPS for each in listeners.inherited):
-        raise UsageError("an activated socket is named https, which needs tls-cert and tls-key")
+    inherited = listeners.inherited_dialects(config.dialect)
+    if not config.tls_cert and HTTPS in inherited:
+        raise UsageError("an activated socket is https, which needs tls-cert and tls-key")
     wanted = [parse_address(text).dialect for text in config.listen or default]
-    for dialect in {*wanted, *(each.dialect for each in listeners.inherited)} & DIALECTS.keys():
+    for dialect in {*wanted, *inherited} & DIALECTS.keys():
         DIALECTS[dialect].load().preload(config)  # once, and not in each worker
-    return listeners.listen_on(config.listen or default, config.socket_mode)
+    return listeners.listen_on(config.listen or default, config.dialect, config.socket_mode)
 
 
 def load_tls(config: Config, current: SSLContext | None = None) -> SSLContext | None:

@@ -34,6 +34,16 @@ class Helpers:
                 if name not in self._sockets:
                     self._sockets[name] = bind_in_run(config.root, name, mode or config.socket_mode)
 
+    def set_modes(self, config: Config) -> None:
+        for layer in LAYERS:
+            for name, mode in _sockets_of(layer, config).items():
+                self._sockets[name].set_mode(mode or config.socket_mode)
+
+    def close_unused_sockets(self) -> None:
+        in_use = {fd for role in self._roles for fd in role.descriptors}
+        for name in [name for name, held in self._sockets.items() if held.fd not in in_use]:
+            self._sockets.pop(name).close()
+
     def start(self) -> None:
         """Begin a generation of helpers, for the context's settings. The last one leaves."""
         config, chores = self._context.config, self._chores
@@ -58,9 +68,7 @@ class Helpers:
             role.stop()
             role.retire.close()
         self._roles = roles
-        in_use = {fd for role in roles for fd in role.descriptors}
-        for name in [name for name, held in self._sockets.items() if held.fd not in in_use]:
-            self._sockets.pop(name).close()
+        self.close_unused_sockets()
         self.replenish()
 
     def replenish(self) -> None:

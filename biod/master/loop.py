@@ -23,7 +23,6 @@ from biod.settings.command_line import CommandLine
 from biod.settings.config import MOST_WORKERS, Config
 from blobio.errors import BlobioError, describe
 from blobio.text import one_line
-from blobio.unix import status_socket as status_socket
 from blobio.unix.disk import remove
 from blobio.unix.status_socket import STATUS_SOCKET, format_counters
 
@@ -39,7 +38,7 @@ _CROWDED_TICK = 0.002  # while a client waits for some worker to exit
 _SLOW_TICK = 1.0
 _LAST_WORDS = 1.0  # at a stop: for a request line to arrive, and for a worker to write its record
 _HELPER_GRACE = 5.0
-_FIXED_AT_START = ("user", "daemon", "inetd")
+_FIXED_AT_START = ("user", "daemon", "inetd", "check_config")
 
 
 class Master:
@@ -62,6 +61,8 @@ class Master:
         self._acceptor = Acceptor(context, self._children, self._poller)
         self._helpers = Helpers(context, self._children)
         self._stop_at = 0.0
+        self._reloads = 0
+        self._reload_failure = ""
         self._next_slow_tick = 0.0
         self._status = bind_in_run(root.path, STATUS_SOCKET)
         self._poller.register(self._status.fd, select.EPOLLIN)
@@ -128,7 +129,7 @@ class Master:
 
     def _report_ready(self, event: str) -> None:
         config, listeners = self._context.config, self._listeners.all()
-        for notice in startup.notices(config, listeners):
+        for notice in self._notices():
             log.warning(notice)
         for listener in listeners:
             log.info(f"listening on {listener.address}")
@@ -136,43 +137,68 @@ class Master:
         log.info(f"{event}: root {config.root}, {model}")
         self._notifier.send("READY=1", self._status_line())
 
+    def _notices(self) -> list[str]:
+        listeners = self._listeners
+        return startup.notices(self._context.config, listeners.all()) + listeners.notices
+
     def _reload(self) -> None:
         self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         context, old = self._context, self._context.config
+        self._reloads += 1
+        self._reopen_log()
         try:
-            startup.open_log(old, context.root)
             config = self._command_line.load()
             for name in _FIXED_AT_START:
                 if getattr(config, name) != getattr(old, name):
-                    log.warning(f"{name} changes only at a restart")
+                    notice = f"{name.replace('_', '-')} changes only at a restart"
+                    config.notices = [*config.notices, notice]
                     setattr(config, name, getattr(old, name))
             root = startup.open_root(config)
             tls = startup.load_tls(config, context.tls)
+            startup.open_log(config, root)
             self._helpers.bind_sockets(config)
             dropped = startup.listen(self._listeners, config)
         except (BlobioError, OSError) as error:
-            log.error(f"reload failed, so the old settings stay: {describe(error)}")
+            self._reload_failure = describe(error)
+            self._reopen_log()
+            self._helpers.close_unused_sockets()
+            log.error(f"reload failed, so the old settings stay: {self._reload_failure}")
             self._notifier.send("READY=1")
             return
+        self._reload_failure = ""
         context.configure(config, root)
         context.tls = tls
-        try:
-            startup.open_log(config, root)
-        except OSError as error:
-            log.error(f"the old log stays in use: {describe(error)}")
+        if config.socket_mode != old.socket_mode:
+            self._set_socket_modes(config)
         self._begin_generation()
         self._acceptor.accept_queued(dropped)
         for listener in dropped:
             listener.close()
         self._report_ready("reloaded")
 
+    def _reopen_log(self) -> None:
+        try:
+            startup.open_log(self._context.config, self._context.root)
+        except OSError as error:
+            log.error(f"cannot reopen the log: {describe(error)}")
+
+    def _set_socket_modes(self, config: Config) -> None:
+        try:
+            for listener in self._listeners.all():
+                listener.set_mode(config.socket_mode)
+            self._helpers.set_modes(config)
+        except OSError as error:
+            config.notices = [*config.notices, f"socket-mode needs a restart: {describe(error)}"]
+
     def _begin_stop(self) -> None:
         if self._stop_at:  # asked twice: stop waiting
             self._stop_at = time.monotonic()
             return
         log.info("stopping")
-        self._notifier.send("STOPPING=1", "STATUS=draining")
-        self._stop_at = time.monotonic() + self._context.config.grace
+        grace = self._context.config.grace
+        longest = int((grace + _LAST_WORDS + 2 * _HELPER_GRACE) * 1e6)  # TimeoutStopSec may be less
+        self._notifier.send("STOPPING=1", "STATUS=draining", f"EXTEND_TIMEOUT_USEC={longest}")
+        self._stop_at = time.monotonic() + grace
         inherited = self._listeners.inherited  # their queues wait for the next start
         self._acceptor.close([each for each in self._listeners.all() if each not in inherited])
         self._listeners.close()
@@ -214,6 +240,9 @@ class Master:
             "upstream": self._context.store.upstream_name,
             "cache": self._context.store.cache_name,
             "workers": self._children.workers,
+            "reloads": self._reloads,
+            "reload_failure": self._reload_failure,
+            "notices": self._notices(),
             **self._context.board.summary(),
         }
         try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 
 import daemon
 
@@ -27,9 +28,10 @@ class Starter:
             self._pipe = -1
 
 
-def detach() -> Starter:
+def detach(kept: Iterable[int]) -> Starter:
     """Return in the daemon. The calling process exits once that is ready, or raises its failure."""
     reader, writer = os.pipe()
+    starter_pid = os.getpid()
     if pid := os.fork():
         os.close(writer)
         outcome = os.read(reader, 1 << 16)
@@ -39,6 +41,12 @@ def detach() -> Starter:
         raise BlobioError(os.fsdecode(outcome) or "the daemon died before it was ready")
     umask = os.umask(0)
     daemon.DaemonContext(
-        detach_process=True, files_preserve=[writer], umask=umask, signal_map={}, prevent_core=False
+        detach_process=True,
+        files_preserve=[writer, *kept],
+        umask=umask,
+        signal_map={},
+        prevent_core=False,
     ).open()
+    if os.environ.get("WATCHDOG_PID") == str(starter_pid):
+        os.environ["WATCHDOG_PID"] = str(os.getpid())
     return Starter(writer)

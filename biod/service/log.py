@@ -16,6 +16,7 @@ _PRIORITIES = {"error": 3, "warning": 4, "info": 6}
 role = "master"
 _path = ""
 _to_journal = False
+_stderr = -1  # a copy of it, while a file has its place
 
 
 def info(message: str) -> None:
@@ -41,15 +42,23 @@ def crash(exception: BaseException) -> None:
 
 def stderr_is_journal() -> bool:
     try:
-        status = os.fstat(2)
+        status = os.fstat(2 if _stderr < 0 else _stderr)
     except OSError:
         return False
     return os.environ.get("JOURNAL_STREAM") == f"{status.st_dev}:{status.st_ino}"
 
 
 def use_stderr() -> None:
-    global _to_journal
-    _to_journal = stderr_is_journal()
+    global _path, _to_journal
+    if _stderr >= 0:
+        os.dup2(_stderr, 2)
+    _path, _to_journal = "", stderr_is_journal()
+
+
+def keep_stderr() -> None:
+    """Let `use_stderr` go back to it after a file has been in use."""
+    global _stderr
+    _stderr = os.dup(2)
 
 
 def use_file(path: str, disk: Disk) -> None:

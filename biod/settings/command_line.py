@@ -13,7 +13,8 @@ from blobio.errors import UsageError, describe
 class CommandLine:
     """What the server was started with, kept so that a reload reads it the same way."""
 
-    def __init__(self) -> None:
+    def __init__(self, activated: list[str]) -> None:
+        self.activated = activated  # the names of the sockets that systemd passed
         self.arguments = list(sys.argv)
         try:
             self.folder = os.getcwd()
@@ -45,7 +46,7 @@ class CommandLine:
             try:
                 from biod.settings.reader import read_settings
 
-                outcome = read_settings(self.arguments, self.folder)
+                outcome = read_settings(self.arguments, self.folder, self.activated)
             except SystemExit:
                 outcome = 0
             except Exception as error:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import difflib
 import tomllib
 import unicodedata
 from collections.abc import Collection
 
+from blobio.arguments import suggestion
 from blobio.errors import UsageError, describe
 from blobio.text import numbered_lines
 
@@ -21,10 +21,7 @@ def read_table(path: str, names: Collection[str]) -> dict[str, str | list[str]]:
         if isinstance(value, dict):
             raise UsageError(f"{path}: [{key}]: this file has no tables; put its keys at the top")
         if name not in names:
-            hint = "".join(
-                f"; did you mean {n}?" for n in difflib.get_close_matches(name, names, 1)
-            )
-            raise UsageError(f"{path}: unknown key {key!r}{hint}")
+            raise UsageError(f"{path}: unknown key {key!r}{suggestion(name, names)}")
         if name in words:
             raise UsageError(f"{path}: {name} is given twice")
         words[name] = [str(item) for item in value] if isinstance(value, list) else str(value)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import blobio
@@ -11,39 +12,61 @@ from biod.settings import values
 from biod.settings.config import Config
 from biod.settings.file import read_table
 from biod.settings.table import GROUPS, LAYER_MODULES, SETTINGS
+from biod.settings.unused import overridden, unused
 from blobio.address import DEFAULT_PORT, ONE_STAGE, TWO_STAGE, Address
-from blobio.arguments import Parser, checked
+from blobio.arguments import Parser, checked, suggestion
 from blobio.errors import UsageError
 from blobio.root import default_root
 
 
-def read_settings(arguments: list[str], folder: str) -> dict[str, Any]:
-    """Return the attributes of a Config. Flags win over the file."""
-    flags = _anchored(_read_flags(arguments[1:]), folder)
+def read_settings(
+    arguments: list[str], folder: str, activated: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Return the attributes of a Config. Flags win over the file, and the file over --default."""
+    flags = _read_flags(arguments[1:])
+    defaults = _anchored(dict(flags.pop("default", [])), folder)
+    flags = _anchored(flags, folder)
     root = flags.setdefault("root", os.path.normpath(os.path.join(folder, default_root())))
     path = f"{root}/etc/biod.toml"
     keys = _anchored(_read_keys(path), root)
     if os.path.realpath(keys.get("root", root)) != os.path.realpath(root):
         raise UsageError(f"{path}: root: this file belongs to {root}; choose a root with --root")
-    if "listen" in flags or "port" in flags:
-        keys.pop("listen", None)
-        keys.pop("port", None)
+    notices = list(overridden(keys, flags))
+    for weaker, stronger in ((defaults, keys | flags), (keys, flags)):
+        if "listen" in stronger or "port" in stronger:
+            weaker.pop("listen", None)
+            weaker.pop("port", None)
     if flags.get("in_foreground") or flags.get("inetd"):
         keys.pop("daemon", None)
     # Under bio4d's name, its command line means what it meant to bio4d.
     dialect = TWO_STAGE if os.path.basename(arguments[0]) == "bio4d" else ONE_STAGE
-    return _completed({"dialect": dialect} | keys | flags)
+    settings = _completed({"dialect": dialect} | defaults | keys | flags)
+    config = Config(settings)
+    settings["notices"] = [*config.notices, *notices, *unused(keys | flags, config, activated)]
+    if config.check_config and not os.path.isfile(path):
+        if flags.keys() == {"root", "check_config"} and not os.path.isdir(f"{root}/data"):
+            raise UsageError(f"{root} is not a root and has no etc/biod.toml; name one with --root")
+        settings["notices"].append(f"there is no {path}, so only the flags were checked")
+    return settings
 
 
-def _read_flags(arguments: list[str]) -> dict[str, Any]:
+def make_parser() -> Parser:
     parser = Parser(
         "biod",
         "Serve immutable blobs by digest, and record every request.\n"
         "Each flag is also a key in ROOT/etc/biod.toml. Sizes take K, M, G and T.",
         "biod --root /srv/blobs --prefork auto --listen localhost:1797 --listen unix:/tmp/biod",
-        usage="biod [OPTIONS]",
+        usage="biod [OPTIONS]\n       biod install-files PREFIX",
     )
     parser.add_argument("--version", action="version", version=f"biod {blobio.__version__}")
+    parser.add_argument(
+        "--default",
+        metavar="KEY=VALUE",
+        type=checked(_default),
+        action="append",
+        default=argparse.SUPPRESS,
+        help="a setting that the file may override, as it cannot a flag; repeatable",
+    )
     for title, settings in GROUPS.items():
         group = parser.add_argument_group(title)
         for setting in settings:
@@ -59,8 +82,23 @@ def _read_flags(arguments: list[str]) -> dict[str, Any]:
                 help=setting.help,
                 **shape,
             )
+    return parser
+
+
+def _read_flags(arguments: list[str]) -> dict[str, Any]:
     # The C servers are given a long dummy flag, to make room for their process titles.
-    return vars(parser.parse_args([word for word in arguments if word[:11] != "--ps-title-"]))
+    words = [word for word in arguments if not word.startswith("--ps-title-")]
+    return vars(make_parser().parse_args(words))
+
+
+def _default(text: str) -> tuple[str, object]:
+    name, equals, word = text.partition("=")
+    if not equals or name == "root":
+        raise UsageError("expected KEY=VALUE, such as prefork=auto, for any key but root")
+    if name not in SETTINGS:
+        raise UsageError(f"unknown key {name[:40]!r}{suggestion(name, SETTINGS)}")
+    setting = SETTINGS[name]
+    return setting.attribute, [setting.parse(word)] if setting.repeats else setting.parse(word)
 
 
 def _read_keys(path: str) -> dict[str, Any]:

@@ -75,7 +75,11 @@ def test_nothing_starts_on_a_mistake(root):
     done = run(BIOD, "--root", root, "--max-workers", "0", status=2)
     assert done.stderr.count(b"\n") == 1 and b"--max-workers" in done.stderr
     assert not root.exists()
-    assert run(BIOD, "--root", root, "--check-config").stdout == b"the settings are valid\n"
+    assert (
+        run(BIOD, "--root", root, "--check-config", "--retain").stdout
+        == b"the settings are valid\n"
+    )
+    assert b"not a root" in run(BIOD, "--root", root, "--check-config", status=2).stderr
     assert not root.exists()
 
 

@@ -1,0 +1,1 @@
+"""The files that go with the programs. The links here put them in the wheel."""
