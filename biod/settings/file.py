@@ -13,13 +13,17 @@ from blobio.text import numbered_lines
 MAX_FILE = 1 << 20
 
 
-def read_table(path: str, names: Collection[str]) -> dict[str, str | list[str]]:
-    """Return each key under its flag's name. A missing file is an empty one."""
+def as_words(
+    path: str, table: dict[str, object], names: Collection[str]
+) -> dict[str, str | list[str]]:
+    """Return each key under its flag's name."""
     words: dict[str, str | list[str]] = {}
-    for key, value in _load(path).items():
+    for key, value in table.items():
         name = key.strip().lower().replace("_", "-")
         if isinstance(value, dict):
-            raise UsageError(f"{path}: [{key}]: this file has no tables; put its keys at the top")
+            raise UsageError(
+                f"{path}: [{key}]: this file has no tables of that name; put its keys at the top"
+            )
         if name not in names:
             raise UsageError(f"{path}: unknown key {key!r}{suggestion(name, names)}")
         if name in words:
@@ -28,7 +32,8 @@ def read_table(path: str, names: Collection[str]) -> dict[str, str | list[str]]:
     return words
 
 
-def _load(path: str) -> dict[str, object]:
+def load(path: str) -> dict[str, object]:
+    """A missing file is an empty one."""
     lines, size = [], 0
     try:
         with open(path, "rb") as file:

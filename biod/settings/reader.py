@@ -10,7 +10,8 @@ from typing import Any
 import blobio
 from biod.settings import values
 from biod.settings.config import Config
-from biod.settings.file import read_table
+from biod.settings.file import as_words, load
+from biod.settings.setting import Setting, Table
 from biod.settings.table import GROUPS, LAYER_MODULES, SETTINGS
 from biod.settings.unused import overridden, unused
 from blobio.address import DEFAULT_PORT, ONE_STAGE, TWO_STAGE, Address
@@ -102,9 +103,37 @@ def _default(text: str) -> tuple[str, object]:
 
 
 def _read_keys(path: str) -> dict[str, Any]:
+    document = load(path)
+    tables = {
+        table.kind: _read_tables(path, table, document.pop(table.kind))
+        for module in LAYER_MODULES
+        for table in getattr(module, "TABLES", ())
+        if table.kind in document
+    }
+    return _parsed(path, document, SETTINGS) | tables
+
+
+def _read_tables(path: str, table: Table, found: object) -> dict[str, dict[str, Any]]:
+    if not isinstance(found, dict) or not all(isinstance(keys, dict) for keys in found.values()):
+        raise UsageError(f"{path}: {table.kind}: each is a table, headed [{table.kind}.NAME]")
+    known, tables = {setting.name: setting for setting in table.settings}, {}
+    for name, keys in found.items():
+        place = f"{path}: [{table.kind}.{name[:80]}]"
+        for key in keys:
+            if key in SETTINGS and key not in known:
+                raise UsageError(f"{place}: {key} is the server's; move it above the first table")
+        try:
+            table.check_name(name)
+        except UsageError as error:
+            raise UsageError(f"{place}: {error}") from None
+        tables[name] = _parsed(place, keys, known)
+    return tables
+
+
+def _parsed(path: str, keys: dict[str, object], known: dict[str, Setting]) -> dict[str, Any]:
     settings = {}
-    for name, words in read_table(path, SETTINGS).items():
-        setting = SETTINGS[name]
+    for name, words in as_words(path, keys, known).items():
+        setting = known[name]
         try:
             if isinstance(words, list) and not setting.repeats:
                 raise UsageError("takes one value, not a list")

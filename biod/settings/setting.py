@@ -21,6 +21,14 @@ class Setting(NamedTuple):
         return self.name.replace("-", "_")
 
 
+class Table(NamedTuple):
+    """`[KIND.NAME]` in the file, with no flag. A Config gets each NAME's attributes, under KIND."""
+
+    kind: str
+    check_name: Callable[[str], None]
+    settings: list[Setting]
+
+
 def switch(name: str, help_text: str) -> Setting:
     return Setting(name, "", values.boolean, help_text)
 
