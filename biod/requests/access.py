@@ -6,11 +6,12 @@ import _socket
 import os
 import sys
 
+from biod.settings.words import GUARDED, adds_data
 from blobio.address import endpoint
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Iterator, Sequence
 
     from biod.settings.config import Match, Rule
 
@@ -43,6 +44,40 @@ def is_allowed(rules: Sequence[Rule], verb: str, peer: Peer) -> bool:
         if verb in verbs and any(peer.matches(match) for match in matches):
             return allow
     return not any(allow for allow, _, _ in rules)
+
+
+def loopholes(rules: Sequence[Rule]) -> list[str]:
+    """Warn of ways to store data that are left open, unasked, to a client who may not put."""
+    unasked: set[str] = set()
+    for peer in _kinds_of_peer(rules):
+        if not is_allowed(rules, "put", peer):
+            # A rule that allows a word, and not put, names that word on purpose.
+            on_purpose = [rule for rule in rules if rule[0] and "put" not in rule[1]]
+            unasked.update(
+                word
+                for word in filter(adds_data, GUARDED)
+                if is_allowed(rules, word, peer)
+                and not (on_purpose and is_allowed(on_purpose, word, peer))
+            )
+    if not unasked:
+        return []
+    return [
+        f"the rules deny put to some clients, but leave them {', '.join(sorted(unasked))}; "
+        "to close every way to write, use `deny write` or --read-only"
+    ]
+
+
+def _kinds_of_peer(rules: Sequence[Rule]) -> Iterator[Peer]:
+    """Yield a client from each class that the rules tell apart."""
+    matches = {match for _, _, peers in rules for match in peers}
+    for kind, family, size in (("ip4", _socket.AF_INET, 4), ("ip6", _socket.AF_INET6, 16)):
+        count = 1 << 8 * size
+        subnets = [(first, count - mask) for each, mask, first in matches if each == kind]
+        for edge in {0, *(at % count for first, span in subnets for at in (first, first + span))}:
+            yield Peer("", _socket.inet_ntop(family, edge.to_bytes(size)))
+    for uid in [-1, *(value for kind, _, value in matches if kind == "user")]:
+        for gid in [-1, *(value for kind, _, value in matches if kind == "group")]:
+            yield Peer("", "", uid, gid)
 
 
 def plain_host(host: str) -> str:

@@ -8,16 +8,20 @@ import pwd
 import re
 from typing import TYPE_CHECKING
 
-from biod.layers import LAYERS
 from biod.settings import values
+from biod.settings.words import GUARDED, is_write
 from blobio.errors import UsageError
 from blobio.units import parse_count
-from blobio.wire.classic import VERBS
 
 if TYPE_CHECKING:
     from biod.settings.config import Match, Rule
 
-GUARDED = (*VERBS, "list", *(word for layer in LAYERS for word in layer.counted + layer.guarded))
+# A group takes in the words of later releases: `deny all` must leave nothing open.
+_GROUPS = {
+    "all": GUARDED,
+    "read": tuple(word for word in GUARDED if not is_write(word)),
+    "write": tuple(filter(is_write, GUARDED)),
+}
 _SHAPE = re.compile(r"\s*(allow|deny)\s+(.+?)\s+from\s+(.+?)\s*", re.IGNORECASE)
 
 
@@ -37,10 +41,11 @@ def _words(text: str) -> list[str]:
 
 
 def _verbs(word: str) -> tuple[str, ...]:
-    if word == "all":
-        return GUARDED
+    if word in _GROUPS:
+        return _GROUPS[word]
     if word not in GUARDED:
-        raise UsageError(f"unknown verb {word[:40]!r}: use all, or some of {', '.join(GUARDED)}")
+        known = f"{', '.join(_GROUPS)}, or some of {', '.join(GUARDED)}"
+        raise UsageError(f"unknown verb {word[:40]!r}: use {known}")
     return (word,)
 
 
