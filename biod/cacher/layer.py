@@ -32,4 +32,5 @@ LAYER = Layer(
         "/cas/": Hook("biod.cacher.routes:bazel", when=_IS_ON),
     },
     counted=("key-read", "key-write"),
+    events={"key_damage": ("cacher_damage", "Damaged values and files that the cacher found.")},
 )

@@ -17,7 +17,7 @@ def _size(text: str) -> int:
 TITLE = "the cacher"
 SETTINGS = [
     switch("cacher", "run the keyed cache"),
-    Setting("cacher-size", "SIZE", _size, "past this, drop the oldest values"),
+    Setting("cacher-size", "SIZE", _size, "at this size, drop the least recently used values"),
     Setting("cacher-expire", "AGE", values.timeout, "maintenance drops values this old"),
     Setting("cacher-every", "AGE", values.timeout, "time between maintenances (default 1d)"),
     Setting(

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from blobio.blob import Closing
 from blobio.cacher import packets
 from blobio.cacher.data_file import DataFile, Found
-from blobio.cacher.packets import COMMAND, COUNT, FULL_ENTRY, GENERATION, PLACE, Fields, hash_key
+from blobio.cacher.packets import COMMAND, COUNT, ENTRY, GENERATION, PLACE, Fields, hash_key
 from blobio.cacher.pool import ATTEMPTS, Pool
 from blobio.errors import BlobioError, Refused, Unavailable, refusal
 from blobio.transport.connection import Connection
@@ -70,7 +70,7 @@ class Reader(Closing):
     def _look_up(self, keys: list[bytes]) -> tuple[DataFile, Iterable[Fields]]:
         def talk(connection: Connection, name: str) -> tuple[int, Iterable[Fields]]:
             connection.write(COUNT.pack(len(keys)) + b"".join(keys))
-            form = FULL_ENTRY if name == packets.ENTRIES else PLACE
+            form = ENTRY if name == packets.ENTRIES else PLACE
             answer = connection.read_exactly(GENERATION.size + form.size * len(keys))
             entries: Iterable[Any] = form.iter_unpack(answer[GENERATION.size :])
             if form is PLACE:  # an earlier release's server has no checksums

@@ -7,8 +7,7 @@ from struct import Struct
 from zlib import crc32
 
 KEY_SIZE = 12
-ENTRY = Struct("<I12sQQ")  # entry_time, hash_value and hash_id, begin, end
-FULL_ENTRY = Struct("<12sIQQII")  # key, entry_time, begin, end, checksum, serial number
+ENTRY = Struct("<12sIQQII")  # key, entry_time, begin, end, checksum, serial number
 Fields = tuple[bytes, int, int, int, int, int]
 UNCHECKED = -1  # the checksum of an entry from a server that keeps none
 VERSION = Struct("<IIQ")  # entry_time, checksum, size; all 0 for a key that has no value
@@ -35,7 +34,7 @@ PLAIN_DATAGRAM = "bcdb_query.dgram"
 LOOKUP = "bcdb_lookup.sock"
 ENTRIES = "bcdb_entries.sock"
 BATCH = "bcdb_batch.sock"
-SOCKETS = dict.fromkeys((PLAIN_WRITE, PLAIN_STREAM, PLAIN_DATAGRAM, LOOKUP, BATCH))
+SOCKETS = dict.fromkeys((PLAIN_WRITE, PLAIN_STREAM, PLAIN_DATAGRAM, LOOKUP, ENTRIES, BATCH))
 
 
 def hash_key(key: bytes | str) -> bytes:

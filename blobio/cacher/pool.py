@@ -67,14 +67,17 @@ class Pool:
                 connection.close()
         try:
             return self._dial(self._name)
-        except Unavailable:
-            if not self._fallback:
+        except Unavailable as error:
+            if not (self._fallback and _is_absent(error)):
                 raise
         older = self._dial(self._fallback)
         try:  # a server may have started between the two attempts
             newer = self._dial(self._name)
-        except Unavailable:
-            return older
+        except Unavailable as error:
+            if _is_absent(error):
+                return older
+            older[0].close()
+            raise
         older[0].close()
         return newer
 
@@ -83,3 +86,8 @@ class Pool:
         dialer.name = f"the cacher of {self._root}"
         dialer.remedy = "; is `biod --cacher` running there?"
         return dialer.dial(), name
+
+
+def _is_absent(error: Unavailable) -> bool:
+    """A socket that is merely busy is no reason to do without its checks."""
+    return isinstance(error.__context__, FileNotFoundError | ConnectionRefusedError)

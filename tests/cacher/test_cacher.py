@@ -1,7 +1,6 @@
 """The cacher, through its API, its commands, its plain packets and the gateway."""
 
 import contextlib
-import hashlib
 import http.client
 import io
 import json
@@ -9,64 +8,16 @@ import os
 import random
 import socket
 import struct
-import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from support.cacher import begin_plain_write, dial, key_bytes, plain_query
 from support.harness import MIB, cli, is_gone, need_program, read, run, sha256, wait_until
 
 import blobio
 import blobio.cacher
-from biod.cacher import index as index_module
-from blobio.unix.disk import Disk
-from blobio.unix.sockets import at_unix_path
-
-
-def key_bytes(key):
-    return hashlib.sha256(key).digest()[:12]
-
-
-def dial(server, name, kind=socket.SOCK_STREAM):
-    sock = socket.socket(socket.AF_UNIX, kind)
-    sock.settimeout(30)
-    if kind == socket.SOCK_DGRAM:
-        sock.bind("")
-    at_unix_path(f"{server.root}/run/{name}", sock.connect)
-    return sock
-
-
-def begin_plain_write(server, key):
-    sock = dial(server, "bcdb_write.sock")
-    sock.sendall(struct.pack("<I", 77) + key_bytes(key))
-    assert read(sock) == struct.pack("<I", 77)
-    return sock
-
-
-def plain_query(server, key):
-    """Return the value, as a client of the datagram socket would get it."""
-    with dial(server, "bcdb_query.dgram", socket.SOCK_DGRAM) as sock:
-        sock.send(struct.pack("<I", 5) + key_bytes(key))
-        echo, entry_time, begin, end = struct.unpack("<IIQQ", sock.recv(99))
-    assert echo == 5
-    if not entry_time:
-        assert begin == end == 0
-        return None
-    return (server.root / "data/cacher/bcdb_data").read_bytes()[begin:end]
-
-
-@pytest.fixture
-def start(serve):
-    with contextlib.ExitStack() as stack:
-
-        def start(*flags, **options):
-            server = serve("--cacher", *flags, **options)
-            return server, stack.enter_context(blobio.cacher.connect(server.root))
-
-        yield start
 
 
 def test_values_by_any_key(start):
@@ -104,57 +55,7 @@ def test_the_index_grows(start):
     assert cache.get_many(key for key, _ in pairs) == [value for _, value in pairs]
 
 
-@settings(max_examples=40)
-@given(st.lists(st.lists(st.integers(0, 400), max_size=150), max_size=12), st.booleans())
-def test_the_index_is_a_dict_even_for_keys_that_look_alike(batches, is_alike):
-    def key(number):
-        return struct.pack("<IQ", 0, number) if is_alike else key_bytes(b"%d" % number)
-
-    with tempfile.TemporaryDirectory() as folder:
-        index_module.create_index(f"{folder}/index", Disk(False), 0)
-        expected = {}
-        for step, batch in enumerate(batches, 1):
-            with contextlib.closing(index_module.Index(f"{folder}/index", Disk(False))) as index:
-                places = [(n, struct.pack("<IQQ", step, n, n + at)) for at, n in enumerate(batch)]
-                index.add([place[:4] + key(n) + place[4:] for n, place in places])
-                expected.update(places)
-                found = index.look_up(b"".join(map(key, range(401))))
-                assert found == [expected.get(n, bytes(20)) for n in range(401)]
-                assert index.keys == len(expected)
-
-
-def test_a_power_cut_between_any_two_syncs_of_the_index_loses_nothing(tmp_path):
-    """Each sector that changed since the last sync may or may not have reached the disk."""
-    path, dice, images = tmp_path / "index", random.Random(9), []
-
-    class Photographer(Disk):
-        def sync_all(self, fds):
-            images.append(path.read_bytes())
-
-    def entries(numbers):
-        return [struct.pack("<I12sQQ", 1, key_bytes(b"%d" % n), n, n) for n in numbers]
-
-    index_module.create_index(str(path), Disk(False), 0)
-    for acknowledged in range(0, 6000, 100):
-        images[:] = [path.read_bytes()]
-        with contextlib.closing(index_module.Index(str(path), Photographer())) as index:
-            index.add(entries(range(acknowledged, acknowledged + 100)))
-        cut = dice.randrange(1, len(images))
-        before, after = images[cut - 1].ljust(len(images[cut]), b"\0"), images[cut]
-        path.write_bytes(
-            b"".join(
-                dice.choice((before, after))[at : at + 512] for at in range(0, len(after), 512)
-            )
-        )
-        with contextlib.closing(index_module.Index(str(path), Disk(False))) as index:
-            wanted = entries(range(acknowledged))
-            assert index.look_up(b"".join(e[4:16] for e in wanted)) == [
-                e[:4] + e[16:] for e in wanted
-            ]
-            index.add(entries(range(acknowledged, acknowledged + 100)))
-
-
-def test_data_is_synced_before_the_index_and_both_before_the_answer(start, tmp_path):
+def test_data_is_synced_before_the_log_and_both_before_the_answer(start, tmp_path):
     server, cache = start(
         under=[
             need_program("strace"),
@@ -163,7 +64,7 @@ def test_data_is_synced_before_the_index_and_both_before_the_answer(start, tmp_p
             "-o",
             tmp_path / "trace",
             "-e",
-            "trace=fsync,write,sendto",
+            "trace=fsync,pwrite64,sendto",
         ]
     )
     cache.put(b"key", b"value")
@@ -175,13 +76,9 @@ def test_data_is_synced_before_the_index_and_both_before_the_answer(start, tmp_p
         if "bcdb_" in line or "sendto" in line
     ]
     steps = [line.partition("(")[0] + line.partition("bcdb")[2].partition(">")[0] for line in lines]
-    assert steps[-6:] == [
-        "write_data",
-        "write_log",
-        "fsync_data",
-        "fsync_log",
-        "fsync_index",
-        "sendto",
+    assert steps[steps.index("pwrite64_data") :][:7] == [
+        *("pwrite64_data", "fsync_data", "pwrite64_log", "fsync_log"),
+        *("pwrite64_index", "pwrite64_index", "sendto"),
     ]
 
 
@@ -209,7 +106,6 @@ def test_a_writer_that_stalls_or_dies_leaves_the_old_value_and_holds_up_no_query
     data = server.root / "data/cacher/bcdb_data"
     with begin_plain_write(server, b"key") as stalled:
         stalled.sendall(b"half")
-        wait_until(lambda: data.stat().st_size == 7 or "dropped" in server.log())
         assert cache.get(b"key") == plain_query(server, b"key") == b"old"
         server.await_log("a write was dropped")
     with dial(server, "bcdb_batch.sock") as dying:
@@ -223,7 +119,7 @@ def test_nonsense_and_clients_that_never_read_harm_nobody(start):
     cache.put(b"key", b"value")
     with pytest.raises(blobio.TooLarge):
         cache.put(b"key", bytes(8 * MIB))
-    for name in ("bcdb_batch.sock", "bcdb_lookup.sock"):
+    for name in ("bcdb_batch.sock", "bcdb_lookup.sock", "bcdb_entries.sock"):
         with dial(server, name) as sock:
             sock.sendall(b"\xff" * 8)
             assert len(read(sock)) < 99
@@ -365,7 +261,9 @@ def test_the_commands(start, serve, tmp_path):
     cli(*root, "cacher", "put", b"\xff key", tmp_path / "file")
     assert cli("cacher", "get", b"\xff key", "--max-age", "1h", *root).stdout == b"from a file"
     assert cli("cacher", "query", b"\xff key", *root).stdout.split()[1:3] == [b"10", b"21"]
-    for command in ("get", "query"):
+    cli("cacher", "put", "absent", *root, input=b"soon deleted")
+    cli("cacher", "delete", "absent", *root)
+    for command in ("get", "query", "delete"):
         assert cli("cacher", command, "absent", *root, status=1).stdout == b""
     assert b"data_bytes  11\n" in cli("cacher", "compact", *root).stdout
     cli("cacher", "compact", "--expire", "0", *root)

@@ -1,0 +1,66 @@
+"""The cacher's plain packets, spoken by hand, and damage to its files."""
+
+import contextlib
+import hashlib
+import os
+import socket
+import struct
+
+from blobio.unix.sockets import at_unix_path
+from support.harness import read
+
+FILES = "bcdb_data", "bcdb_log", "bcdb_index", "bcdb_uses"
+
+
+def key_bytes(key):
+    return hashlib.sha256(key).digest()[:12]
+
+
+def dial(server, name, kind=socket.SOCK_STREAM):
+    sock = socket.socket(socket.AF_UNIX, kind)
+    sock.settimeout(30)
+    if kind == socket.SOCK_DGRAM:
+        sock.bind("")
+    at_unix_path(f"{server.root}/run/{name}", sock.connect)
+    return sock
+
+
+def begin_plain_write(server, key):
+    sock = dial(server, "bcdb_write.sock")
+    sock.sendall(struct.pack("<I", 77) + key_bytes(key))
+    assert read(sock) == struct.pack("<I", 77)
+    return sock
+
+
+def plain_query(server, key):
+    """Return the value, as a client of the datagram socket would get it."""
+    with dial(server, "bcdb_query.dgram", socket.SOCK_DGRAM) as sock:
+        sock.send(struct.pack("<I", 5) + key_bytes(key))
+        echo, entry_time, begin, end = struct.unpack("<IIQQ", sock.recv(99))
+    assert echo == 5
+    if not entry_time:
+        assert begin == end == 0
+        return None
+    return (server.root / "data/cacher/bcdb_data").read_bytes()[begin:end]
+
+
+def current(server, name):
+    return server.root / "data/cacher/current" / name
+
+
+def flip(path, offset):
+    with path.open("r+b") as file:
+        os.pwrite(file.fileno(), bytes([os.pread(file.fileno(), 1, offset)[0] ^ 0x10]), offset)
+
+
+def free_bytes(folder):
+    usage = os.statvfs(folder)
+    return usage.f_bavail * usage.f_frsize
+
+
+def fill(path):
+    """Take all that is left of a small disk."""
+    with contextlib.suppress(OSError), path.open("ab", buffering=0) as file:
+        for _ in range(2048):
+            file.write(bytes(64 << 10))
+    assert not free_bytes(path.parent)
