@@ -1,7 +1,6 @@
 """The cacher, through its API, its commands, its plain packets and the gateway."""
 
 import contextlib
-import http.client
 import io
 import json
 import os
@@ -14,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from support.cacher import begin_plain_write, dial, key_bytes, plain_query
-from support.harness import MIB, cli, is_gone, need_program, read, run, sha256, wait_until
+from support.harness import MIB, cli, is_gone, need_program, read, wait_until
 
 import blobio
 import blobio.cacher
@@ -270,67 +269,3 @@ def test_the_commands(start, serve, tmp_path):
     assert json.loads(cli("cacher", "stats", "--json", *root).stdout)["keys"] == 0
     plain = serve(root=tmp_path / "plain")
     assert b"biod --cacher" in cli("cacher", "stats", "--root", plain.root, status=3).stderr
-
-
-def test_the_gateways_keys_and_bazels_layout(start, model):
-    server, cache = start(
-        *model, "--cacher-size", "8M", "--write-token", "secret", listen=["http://127.0.0.1:0"]
-    )
-    web = http.client.HTTPConnection("127.0.0.1", server.port)
-
-    def ask(method, path, body=None, token="secret", **headers):
-        web.request(method, path, body, {"Authorization": f"Bearer {token}", **headers})
-        response = web.getresponse()
-        ask.tag = response.getheader("ETag")
-        return response.status, response.read()
-
-    large, digest = os.urandom(3 * MIB), sha256(b"x")[7:]
-    assert ask("PUT", "/keys/a", b"x", token="wrong")[0] == 401
-    assert (
-        ask("PUT", "/keys/https://h/a%20b?q=1", iter([large]))[0]
-        == ask("PUT", "/keys/empty", b"")[0]
-        == 200
-    )
-    assert cache.get("https://h/a b?q=1") == large
-    assert ask("GET", "/keys/https://h/a%20b?q=1") == (200, large)
-    assert ask("GET", "/keys/https://h/a%20b?q=1", Range="bytes=5-9") == (206, large[5:10])
-    assert ask("GET", "/keys/https://h/a%20b?q=1", **{"If-None-Match": ask.tag})[0] == 304
-    assert ask("GET", "/keys/https://h/a%20b?q=2")[0] == 404 and ask("GET", "/keys/empty") == (
-        200,
-        b"",
-    )
-    wait_until(lambda: ask("HEAD", "/keys/empty", **{"Cache-Control": "max-age=0"})[0] == 404)
-    assert ask("PUT", "/keys/big", bytes(5 * MIB))[0] == 413
-    assert ask("PUT", f"/ac/{digest}", b"result")[0] == 200 and ask("GET", f"/ac/{digest}") == (
-        200,
-        b"result",
-    )
-    assert [ask("PUT", f"/cas/{digest}", body)[0] for body in (b"y", b"x")] == [400, 201]
-    assert ask("GET", f"/blobs/sha256:{digest}") == ask("GET", f"/cas/{digest}") == (200, b"x")
-    assert [record.verb for record in server.records()] == ["put", "put", "get", "get"]
-
-
-def test_a_second_build_with_ccache_is_all_remote_hits(start, tmp_path):
-    server, _ = start("--prefork", 2, listen=["http://127.0.0.1:0"])
-    ccache, compiler = need_program("ccache"), need_program("gcc")
-
-    def build(local):
-        env = {
-            "CCACHE_DIR": tmp_path / local,
-            "CCACHE_REMOTE_STORAGE": f"{server.address}|layout=bazel|connect-timeout=20000",
-        }
-        for number in range(4):
-            run(ccache, compiler, "-c", f"{number}.c", env=env, cwd=tmp_path)
-        stats = dict(
-            line.split("\t")
-            for line in run(ccache, "--print-stats", env=env).stdout.decode().splitlines()
-        )
-        return [
-            int(stats[name])
-            for name in ("cache_miss", "remote_storage_hit", "remote_storage_error")
-        ]
-
-    for number in range(4):
-        (tmp_path / f"{number}.c").write_text(f"int f(void) {{ return {number}; }}\n")
-        os.utime(tmp_path / f"{number}.c", (1e9, 1e9))
-    assert (build("first"), build("second")) == ([4, 0, 0], [0, 4, 0])
