@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from blobio.errors import (
     BlobioError,
+    Conflict,
     Corrupt,
     Denied,
     NoSpace,
@@ -31,6 +32,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BlobioError",
     "Client",
+    "Conflict",
     "Corrupt",
     "Denied",
     "NoSpace",
@@ -44,16 +46,18 @@ __all__ = [
     "Unsupported",
     "UsageError",
     "VerificationError",
+    "Version",
     "WrongDigest",
     "connect",
 ]
 
 # Loaded on first use: the server imports this package too, and each fork copies what it holds.
-_HOMES = {"Client": "blobio.client", "connect": "blobio.client"}
+_HOMES = {"Client": "blobio.client", "connect": "blobio.client", "Version": "blobio.names"}
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from blobio.client import Client, connect
+    from blobio.names import Version
 else:
 
     def __getattr__(name: str) -> object:

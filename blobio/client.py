@@ -11,6 +11,7 @@ from blobio.blob import Blob, Closing
 from blobio.errors import BlobioError, Corrupt, NotFound, UsageError
 from blobio.files.output import save
 from blobio.files.source import check_unchanged, open_file, open_source
+from blobio.tenure import DEFAULT_GRACE
 from blobio.transport import open_transport
 from blobio.transport.connection import Dialer
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
     from blobio.files.output import Writable
     from blobio.files.source import Data, Path
+    from blobio.names import Version
     from blobio.transport.base import Transport
 
 DEFAULT_TIMEOUT = 60.0
@@ -158,6 +160,39 @@ class Client(Closing):
     def roll(self, udig: str) -> None:
         """Leave a wrap set's logs out of later wraps. Their blobs stay."""
         self._transport.roll(udigs.parse(udig))
+
+    def name(self, name: str, udig: str, *, expected: str | None = None) -> Version:
+        """Give a name a new version. All that the blob reaches must be stored already.
+
+        With `expected`, raise Conflict unless the name is that udig now, or for "" is new.
+        """
+        expected = expected and udigs.parse(expected)
+        return self._transport.catalog().set(name, udigs.parse(udig), expected)
+
+    def lookup(self, name: str) -> Version | None:
+        """Return a name's latest version, or None if there is no such name."""
+        return self._transport.catalog().latest([name])[0]
+
+    def names(self, prefix: str = "") -> Iterator[Version]:
+        """Yield the latest version of each name that begins so, in order."""
+        return self._transport.catalog().listing(prefix)
+
+    def history(self, name: str) -> Iterator[Version]:
+        """Yield a name's versions, oldest first."""
+        return self._transport.catalog().versions(name)
+
+    def forget(self, name: str, numbers: Iterable[int] | None = None) -> int:
+        """Drop these versions of a name, or all. Return how many there were."""
+        return self._transport.catalog().forget(name, None if numbers is None else list(numbers))
+
+    def prune(self, *, delete: bool = False, grace: float = DEFAULT_GRACE) -> tuple[int, int]:
+        """Count the blobs, and their bytes, that only forgotten names had. `delete` removes them.
+
+        What an interrupted save had stored is spared for `grace` seconds.
+        """
+        if not grace >= 0:
+            raise UsageError("grace must be 0 or more")
+        return self._transport.prune(delete, grace)
 
     def _choose(self, algorithm: str | None) -> str:
         return udigs.parse_algorithm(algorithm) if algorithm else self._algorithm

@@ -57,6 +57,12 @@ class Denied(Refused):
     errno = 13
 
 
+class Conflict(Refused):
+    """A name was not what the request expected it to be, and so was left alone."""
+
+    errno = 17
+
+
 class TooLarge(Refused):
     """The blob, or the request, is over the service's limit."""
 
@@ -95,6 +101,7 @@ _BY_ERRNO = {
         Unavailable,
         NotFound,
         Denied,
+        Conflict,
         TooLarge,
         NoSpace,
         Unsupported,

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import os
+import time
 
 from blobio.errors import EBUSY, EPERM, RootError, describe, refusal
+from blobio.records.format import format_record
 from blobio.records.live import LiveLog
 from blobio.records.wraps import Wraps
+from blobio.store import version
 from blobio.store.layout import Layout
+from blobio.store.local import LocalStore
 from blobio.store.space import FreeSpace
-from blobio.store.tree import TreeStore
+from blobio.tenure import DEFAULT_GRACE
+from blobio.udig import ALGORITHMS
 from blobio.unix.disk import Disk
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from blobio.store.base import Claim, Store
+    from blobio.store.base import Blobs, Claim, Store
 
-FORMAT_VERSION = 1
 _FOLDERS = ("data/tmp", "spool/wrap", "run", "etc")
 
 
@@ -28,28 +32,36 @@ def default_root() -> str:
     )
 
 
+def is_root(path: str) -> bool:
+    """A user's own folder may have a data folder too. Those of the C servers have no format."""
+    signs = ("format", "sha_fs", "sha", "sha256", *(f"fs_{name}" for name in ALGORITHMS))
+    return any(os.path.exists(f"{path}/data/{sign}") for sign in signs)
+
+
 def require_root(path: str) -> str:
     """Return the absolute path of a root that exists. A typo must not make a new one."""
-    if not os.path.isdir(os.path.join(path, "data")):
-        raise RootError(f"{path} is not a root: it has no data folder; name one with --root")
+    if not is_root(path):
+        raise RootError(f"{path} is not a root: no blob was ever stored there; check the path")
     return os.path.abspath(path)
 
 
 class Root:
-    """Opening a root creates what it lacks."""
+    """Opening a root creates what it lacks, unless `create` is off."""
 
-    def __init__(self, path: str, sync: bool = True) -> None:
+    def __init__(self, path: str, sync: bool = True, create: bool = True) -> None:
         self.path = path = os.path.abspath(path)
         try:
-            has_format = self._check_format()
+            has_format = bool(version.read_version(f"{path}/data"))
             self.disk = Disk(sync, self._foreign_owner())
-            self._complete(has_format)
+            if create:
+                self._complete(has_format)
         except OSError as error:
             raise RootError(f"cannot use {path} as a root: {describe(error)}") from None
-        self.tree = TreeStore(Layout(f"{path}/data"), self.disk)
-        self.store: Store = self.tree
+        self.local = LocalStore(Layout(f"{path}/data"), self.disk)
+        self.tree = self.local.tree
+        self.store: Store = self.local
         self.log = LiveLog(path, self.disk)
-        self.wraps = Wraps(self.log, self.tree)
+        self.wraps = Wraps(self.log, self.local)
         self.space = FreeSpace(f"{path}/data")
         self.retains = False
 
@@ -65,20 +77,22 @@ class Root:
             raise refusal(EBUSY, f"{udig} is a wrapped log; roll its set before taking it")
         return self.store.claim(udig)
 
-    def _check_format(self) -> bool:
-        try:
-            with open(f"{self.path}/data/format", "rb") as file:
-                text = file.read(64).strip()
-        except FileNotFoundError:
-            return False
-        if not text.isdigit() or int(text) < 1:
-            raise RootError(f"{self.path}/data/format should hold a version number, not {text!r}")
-        if int(text) > FORMAT_VERSION:
-            raise RootError(
-                f"{self.path} has format version {int(text)}, and this release reads up to "
-                f"{FORMAT_VERSION}; upgrade blobio"
-            )
-        return True
+    def prune(self, delete: bool, grace: float, netflow: str) -> tuple[int, int]:
+        if self.retains:
+            raise refusal(EPERM, "this server retains every blob, and so refuses prune")
+        return self.store.prune(delete, grace, lambda blobs: self.record_takes(blobs, netflow))
+
+    def collect(self, blobs: Blobs, netflow: str) -> None:
+        """Free at once the blobs of names that have just gone, unless something needs them."""
+        if not self.retains:
+            self.store.collect(blobs, DEFAULT_GRACE, lambda gone: self.record_takes(gone, netflow))
+
+    def record_takes(self, blobs: Blobs, netflow: str) -> None:
+        now = time.time_ns()
+        records = (
+            format_record(now, netflow, "take", udig, "ok,ok,ok", size, 0) for udig, size in blobs
+        )
+        self.log.append("".join(records).encode())
 
     def _foreign_owner(self) -> tuple[int, int] | None:
         if os.geteuid() == 0:
@@ -93,7 +107,7 @@ class Root:
             for folder in _FOLDERS:
                 self.disk.make_folders(f"{self.path}/{folder}")
             if not has_format:
-                self.disk.write_file(f"{self.path}/data/format", b"%d\n" % FORMAT_VERSION)
+                version.write_version(f"{self.path}/data", self.disk, version.FIRST)
         except OSError:
             if not os.path.isdir(f"{self.path}/data"):  # else it can still be read
                 raise

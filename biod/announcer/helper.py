@@ -106,7 +106,7 @@ class _Announcer:
     def run(self) -> None:
         unrecorded: Iterable[str] = ()
         if (since := self._backlog.unsure_since()) is not None:
-            unrecorded = stored_since(self._context.root.tree.layout.data, since, self._pulse)
+            unrecorded = stored_since(self._context.root.local, since, self._pulse)
         self._backlog.add(((udig, False) for udig in unrecorded), self._cursor)
         self._backlog.mark_running(_server_start())
         try:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import mmap
 
 from biod.layers import LAYERS
+from blobio.store.version import NEWEST
 from blobio.wire.classic import VERBS
 
 # Those that are not a blob's are counted and guarded, but get no record.
@@ -78,6 +79,7 @@ class Scoreboard:
             for verb, base in VERB.items()
         }
         return {
+            "newest_format": NEWEST,
             "requests": requests,
             "bytes_in": requests["put"]["bytes"] + requests["give"]["bytes"],
             "bytes_out": requests["get"]["bytes"] + requests["take"]["bytes"],

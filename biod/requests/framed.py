@@ -10,6 +10,7 @@ from blobio import udig as udigs
 from blobio.blob import PAGE, SMALL, UNKNOWN_SIZE, Blob
 from blobio.errors import ProtocolError, TooLarge, Unsupported, UsageError
 from blobio.proofs.answer import begin_proof
+from blobio.unix.channel import READ_AHEAD
 from blobio.wire import bodies, framed
 
 TYPE_CHECKING = False
@@ -41,7 +42,7 @@ class FramedSession:
     def run(self, hello: bytes) -> None:
         connection, context = self.connection, self.verbs.context
         connection.before_waiting = self.outbox.flush
-        context.on_progress = self.outbox.still_working
+        context.on_progress, context.peek_gets = self.outbox.still_working, self._peek_gets
         try:
             framed.parse_hello(hello)
             self.outbox.add(framed.WELCOME)
@@ -50,8 +51,9 @@ class FramedSession:
             self.verbs.malformed(error)
             farewell = framed.format_refusal(error)
         finally:
-            context.on_progress = None
+            context.on_progress = context.peek_gets = None
             self.outbox.settle()
+            self.verbs.close_pin()
         self.outbox.flush()
         if farewell is not None:
             connection.hang_up(farewell)
@@ -78,7 +80,7 @@ class FramedSession:
 
     def _serve_one(self, line: bytes) -> bool:
         verb, size, arguments = framed.parse_head(line)
-        self.outbox.settle(but_for=verb)
+        self.outbox.settle(but_for="put" if verb == "stash" else verb)
         self.body = self._read_body(size) if size else None
         try:
             handler = _HANDLERS.get(verb)
@@ -100,6 +102,17 @@ class FramedSession:
                 raise
             self.outbox.add(framed.format_refusal(refusal))
         return self.body is None or self._discard_body(size)
+
+    def _peek_gets(self) -> list[str]:
+        """Return the udigs of the gets of whole blobs that are next in line."""
+        if len(self.connection.peek(READ_AHEAD)) < READ_AHEAD:
+            self.connection.absorb()
+        wanted = []
+        for line in self.connection.peek(READ_AHEAD).decode("latin-1").split("\n")[:-1]:
+            if not (line.startswith("get 0 ") and udigs.is_valid(udig := line[6:].strip())):
+                break
+            wanted.append(udig)
+        return wanted
 
     def _read_body(self, size: int) -> Iterator[bytes]:
         if size != UNKNOWN_SIZE:
@@ -144,7 +157,7 @@ class FramedSession:
             offset, length = _number(arguments[1]), _number(arguments[2])
             arguments = arguments[:1]
         request = self.begin("get", arguments)
-        with self.verbs.open(request) as blob:
+        with self.verbs.open(request, partly=length != UNKNOWN_SIZE) as blob:
             if length == UNKNOWN_SIZE and blob.data is not None:
                 request.size = blob.size
                 self.finish(request, b"ok %d\n" % blob.size + blob.data)
@@ -178,6 +191,12 @@ class FramedSession:
     def do_put(self, size: int, arguments: list[str]) -> None:
         request, intake = self._receive("put", size, arguments)
         self.request = None
+        self.outbox.add_put(request, intake)
+
+    def do_stash(self, size: int, arguments: list[str]) -> None:
+        tenure = bodies.parse_tenure("".join(arguments[1:]))
+        request, intake = self._receive("put", size, arguments[:1])
+        self.request, intake.tenure = None, tenure
         self.outbox.add_put(request, intake)
 
     def do_give(self, size: int, arguments: list[str]) -> None:
@@ -252,10 +271,12 @@ class FramedSession:
         self.verbs.roll(request)
         self.finish(request)
 
-    def do_has(self, size: int, _: list[str]) -> None:
+    def do_has(self, size: int, arguments: list[str]) -> None:
         self.verbs.permit("eat")
         names = bodies.parse_udigs(self.small_body(size))
-        self.reply(bodies.format_sizes(self.verbs.store.sizes(names)))
+        store = self.verbs.store
+        measure = store.known_sizes if arguments == ["known"] else store.sizes
+        self.reply(bodies.format_sizes(measure(names)))
 
     def do_prove(self, size: int, arguments: list[str]) -> None:
         hasher = begin_proof("".join(arguments[:1]))
@@ -275,6 +296,30 @@ class FramedSession:
         self.verbs.permit("list")
         after = arguments[1] if len(arguments) == 2 else ""
         self.reply(bodies.format_page(self.verbs.store.list(after, min(int(arguments[0]), PAGE))))
+
+    def do_tenure(self, size: int, _: list[str]) -> None:
+        self.verbs.permit("eat")
+        names = bodies.parse_udigs(self.small_body(size))
+        self.reply(bodies.format_sizes(self.verbs.store.tenures(names)))
+
+    def do_hold(self, size: int, arguments: list[str]) -> None:
+        if len(arguments) != 2:
+            raise UsageError("hold takes a pin's name and a tenure")
+        pin, tenure = bodies.parse_pin(arguments[0]), bodies.parse_tenure(arguments[1])
+        held = self.verbs.hold(pin, bodies.parse_udigs(self.small_body(size)), tenure)
+        self.reply(bodies.format_udigs(held))
+
+    def do_release(self, _: int, arguments: list[str]) -> None:
+        self.verbs.release(bodies.parse_pin("".join(arguments)))
+        self.reply(b"")
+
+    def do_prune(self, _: int, arguments: list[str]) -> None:
+        if len(arguments) != 2 or arguments[0] not in ("count", "delete"):
+            raise UsageError("prune takes count or delete, and the grace time in seconds")
+        self.reply(b"%d %d" % self.verbs.prune(arguments[0] == "delete", _number(arguments[1])))
+
+    def _about_names(self, verb: str, size: int) -> None:
+        self.reply(self.verbs.about_names(verb, self.small_body(size)))
 
     def reply(self, body: bytes, arguments: str = "") -> None:
         self.outbox.add(framed.format_head("ok", len(body), arguments) + body)
@@ -297,5 +342,9 @@ _HANDLERS: dict[str, Callable[[FramedSession, int, list[str]], None]] = {
     name.removeprefix("do_"): method
     for name, method in vars(FramedSession).items()
     if name.startswith("do_")
+}
+_HANDLERS |= {
+    verb: lambda session, size, _, verb=verb: session._about_names(verb, size)
+    for verb in (*framed.NAME_READS, *framed.NAME_WRITES)
 }
 _ADDED = {verb: hook for layer in LAYERS for verb, hook in layer.verbs.items()}

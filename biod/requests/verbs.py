@@ -8,18 +8,21 @@ from biod.process.context import ConnectionLost, Context
 from biod.process.scoreboard import BYTES, HISTOGRAM, LATENCY_BOUNDS, NANOSECONDS, NO, OK, VERB
 from biod.requests.access import Peer, is_allowed
 from biod.service import log
+from biod.settings.words import is_write
 from blobio.blob import SMALL, Blob
 from blobio.errors import BlobioError, Denied, NotFound, TooLarge, as_refusal, describe
 from blobio.records.format import Request
 from blobio.udig import empty_udig
 from blobio.unix.disk import read_span
 from blobio.wire.classic import VERBS
+from blobio.wire.framed import NAME_READS
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
     from biod.requests.connection import Connection
+    from blobio.store.base import Pin
     from blobio.store.intake import Intake
 
 FAILURES = (BlobioError, OSError, ConnectionLost)
@@ -32,7 +35,7 @@ class Verbs:
     That order is why a request that has finished is always in the next wrap.
     """
 
-    __slots__ = ("_records", "config", "context", "peer", "store")
+    __slots__ = ("_pin", "_records", "config", "context", "peer", "store")
 
     def __init__(self, context: Context, peer: Peer) -> None:
         self.context = context
@@ -40,6 +43,7 @@ class Verbs:
         self.store = context.store
         self.peer = peer
         self._records: list[str] = []
+        self._pin: tuple[str, Pin] | None = None
 
     def begin(self, verb: str, name: str = "") -> Request:
         """Until a request's udig is known, its algorithm's empty blob stands in for it."""
@@ -48,20 +52,24 @@ class Verbs:
         return Request(verb, name)
 
     def allows(self, verb: str) -> bool:
+        if self.config.read_only and is_write(verb):
+            return False
         return is_allowed(self.config.rule, verb, self.peer)
 
     def permit(self, verb: str) -> None:
-        if self.config.rule and not self.allows(verb):
+        if (self.config.rule or self.config.read_only) and not self.allows(verb):
             self.context.count("denied")
+            if self.config.read_only and is_write(verb):
+                raise Denied(f"Permission denied: the server is read-only, and refuses {verb}")
             raise Denied(f"Permission denied: the server's rules forbid {verb} to this client")
 
-    def open(self, request: Request) -> Blob:
+    def open(self, request: Request, partly: bool = False) -> Blob:
         self.permit(request.verb)
-        return self.store.open(request.udig)
+        return self.store.open_part(request.udig) if partly else self.store.open(request.udig)
 
     def eat(self, request: Request) -> None:
-        with self.open(request) as blob:
-            blob.verify()
+        self.permit(request.verb)
+        self.store.eat(request.udig)
 
     def read(self, blob: Blob, offset: int, length: int) -> Iterator[bytes]:
         """Yield a range that lies within the blob.
@@ -131,7 +139,7 @@ class Verbs:
     def keep_present(self, udigs: list[str]) -> list[str]:
         """Return those that need no put. Each that was found gets a record."""
         self.permit_keep()
-        sizes = zip(udigs, self.store.sizes(udigs), strict=True)
+        sizes = zip(udigs, self.store.known_sizes(udigs), strict=True)
         requests = [self.begin_keep(udig) for udig, size in sizes if size is not None]
         failures = self.store.keep([request.udig for request in requests])
         kept = []
@@ -142,6 +150,39 @@ class Verbs:
                 self.record(request)
                 kept.append(request.udig)
         return kept
+
+    def about_names(self, verb: str, body: bytes) -> bytes:
+        from blobio.wire.names import answer
+
+        self.permit("name-read" if verb in NAME_READS else "name-write")
+        return answer(self.store.catalog(), verb, body)
+
+    def hold(self, pin: str, udigs: list[str], tenure: int) -> list[str]:
+        """Pin blobs until `close_pin`, and return those that need not be sent."""
+        held = self._pin_named(pin).hold(udigs, tenure)
+        return [udig for udig, is_held in zip(udigs, held, strict=True) if is_held]
+
+    def release(self, pin: str) -> None:
+        self._pin_named(pin).release()
+
+    def _pin_named(self, name: str) -> Pin:
+        self.permit("name-write")
+        if not self._pin or self._pin[0] != name:
+            self.close_pin()
+            self._pin = name, self.store.pin(name)
+        return self._pin[1]
+
+    def close_pin(self) -> None:
+        if self._pin:
+            pin, self._pin = self._pin[1], None
+            pin.close()
+
+    def prune(self, delete: bool, grace: float) -> tuple[int, int]:
+        self.permit("prune")
+        if delete:
+            self.permit("take")  # which is what each removal is recorded as
+        self.save_records()
+        return self.context.root.prune(delete, grace, self.peer.netflow)
 
     def wrap(self, request: Request) -> str:
         """A wrap that succeeds writes its own record, at the head of the next log."""

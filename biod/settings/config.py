@@ -40,11 +40,14 @@ class Config(Defaults):
     max_blob_size = 1 << 40
     min_free = 0
     max_workers = 256
+    read_only = False
     rule: Sequence[Rule] = ()
 
     tls_cert = ""
     tls_key = ""
 
+    pack = False
+    prune_every = 0.0
     retain = False
     no_sync = False
     trust_fs = False

@@ -50,11 +50,15 @@ GROUPS = {
         Setting("max-blob-size", "SIZE", values.positive_size, "default 1T"),
         Setting("min-free", "SIZE", parse_size, "refuse puts that leave less free (default 0)"),
         Setting("max-workers", "N", values.worker_count, "further clients wait (default 256)"),
+        switch("read-only", "refuse every write, whatever the rules allow"),
         Setting("rule", "RULE", parse_rule, repeats=True, help=(
             "such as 'allow get,eat from 10.0.0.0/8'; repeatable, and the first match decides")),
     ],
     "storage": [
-        switch("retain", "refuse take"),
+        switch("pack", "keep blobs of up to 1 MiB in packs, and not in a file each"),
+        Setting("prune-every", "AGE", values.timeout,
+                "this often, remove the blobs of forgotten names (default: never)"),
+        switch("retain", "refuse take and prune"),
         switch("no-sync", "skip fsync: a power cut may then lose acknowledged blobs"),
         switch("trust-fs", "send blobs over 1 MiB without verifying them"),
         Setting("wrap-algorithm", "NAME", parse_algorithm, "names wrapped logs (default sha)"),

@@ -5,7 +5,14 @@ from __future__ import annotations
 from biod.layers import LAYERS
 from blobio.wire.classic import VERBS
 
-GUARDED = (*VERBS, "list", *(word for layer in LAYERS for word in layer.counted + layer.guarded))
+GUARDED = (
+    *VERBS,
+    "list",
+    "name-read",
+    "name-write",
+    "prune",
+    *(word for layer in LAYERS for word in layer.counted + layer.guarded),
+)
 _READS = ("get", "eat", "list", "metrics")
 
 

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import functools
+import json
+
 from blobio.cli.command import Command, root_for, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import NO, OK, plural, report, say
 from blobio.errors import BlobioError, Corrupt, describe
 from blobio.root import Root
 from blobio.store.base import Observer
-from blobio.udig import is_valid
+from blobio.tenure import OWNED
 from blobio.units import format_size
-from blobio.unix.disk import names_in
 from blobio.unix.parallel import batched, cores, parallel_map
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Iterable
 
-    from blobio.store.tree import TreeStore
+    from blobio.blob import Blob
+    from blobio.store.local import LocalStore
     from blobio.transport.base import Transport
 
 _BATCH, _BATCH_BYTES = 1024, 64 << 20
@@ -34,29 +37,45 @@ def run_fsck(arguments: list[str]) -> int:
     command.add_argument(
         "--repair-from", metavar="ADDRESS", help="fetch good copies of quarantined blobs from here"
     )
+    command.add_argument("--reindex", action="store_true", help="first rebuild the packs' index")
+    command.add_argument("--json", action="store_true", help="print one JSON object")
     command.add_jobs()
     command.add_timeout()
     options = command.parse(arguments)
-    tree = Root(root_for(options)).tree
-    count, size, damaged = _check(tree, options.jobs or cores())
-    lost = _without_good_copy(tree, damaged)
-    earlier = _without_good_copy(tree, _quarantined(tree)) - lost
+    store = Root(root_for(options), create=False).local
+
+    def tell(line: str) -> None:
+        if not options.json:
+            print(line, flush=True)
+
+    if options.reindex and (packs := store.packs()):
+        packs.log.reindex()
+    count, size, damaged = _check(store, options.jobs or cores(), tell)
+    lost, tenures = _without_good_copy(store, damaged), store.lost()
+    earlier, repaired = tenures.keys() - lost, []
     summary = f"checked {plural(count, 'blob')} ({format_size(size)}): {len(damaged):,} damaged"
-    if options.repair_from and (wanted := lost | earlier):
+    if options.repair_from and (wanted := sorted(lost | earlier)):
         with transport_for(options, options.repair_from) as source:
-            lost = {udig for udig in sorted(wanted) if not _repair(tree, source, udig)}
-        summary += f", {len(wanted - lost):,} repaired"
+            for udig in wanted:
+                if _repair(store, source, udig, tenures.get(udig, OWNED)):
+                    tell(f"repaired {udig}")
+                    repaired.append(udig)
+        lost = set(wanted) - set(repaired)
+        summary += f", {len(repaired):,} repaired"
     elif earlier:
         say(f"{plural(len(earlier), 'blob')} quarantined earlier can be fetched with --repair-from")
-    print(summary)
+    tell(summary)
+    if options.json:
+        result = {"blobs": count, "bytes": size, "damaged": damaged, "repaired": repaired}
+        print(json.dumps(result | {"lost": sorted(lost | earlier - set(repaired))}, indent=2))
     return NO if lost else OK
 
 
 class _Checker(Observer):
-    def __init__(self, tree: TreeStore) -> None:
-        self._tree = tree
+    def __init__(self, store: LocalStore) -> None:
+        self._store = store
         self._findings: list[tuple[str, str]] = []
-        tree.observe(self)
+        store.observe(self)
 
     def quarantined(self, udig: str, outcome: str) -> None:
         self._findings.append((udig, outcome))
@@ -64,57 +83,61 @@ class _Checker(Observer):
     def check(
         self, batch: list[tuple[str, int]], advance: Callable[[int], None]
     ) -> tuple[int, int, list[tuple[str, str]]]:
-        self._findings = []
-        for udig, _ in batch:
-            for path in self._tree.layout.paths(udig):
-                try:
-                    with self._tree.open_copy(udig, path) as blob:
-                        blob.verify()
-                except (Corrupt, FileNotFoundError):
-                    pass
-                except OSError as error:
-                    self._findings.append((udig, f"unreadable: {describe(error)}"))
+        """Verify every copy of each blob."""
+        self._findings, udigs = [], [udig for udig, _ in batch]
+        if packs := self._store.packs():
+            for udig in udigs:
+                self._verify(udig, functools.partial(packs.find, udig))
+        for tree in self._store.trees:
+            for udig in tree.present(udigs):
+                for path in tree.layout.paths(udig):
+                    self._verify(udig, functools.partial(tree.open_copy, udig, path))
         advance(len(batch))
         return len(batch), sum(size for _, size in batch), self._findings
 
+    def _verify(self, udig: str, open_copy: Callable[[], Blob | None]) -> None:
+        try:
+            if (blob := open_copy()) is not None:
+                with blob:
+                    blob.verify()
+        except (Corrupt, FileNotFoundError):
+            pass
+        except OSError as error:
+            self._findings.append((udig, f"unreadable: {describe(error)}"))
 
-def _check(tree: TreeStore, jobs: int) -> tuple[int, int, set[str]]:
-    count, size, damaged = 0, 0, set()
-    batches = batched(tree.listing(), _BATCH, lambda entry: entry[1], _BATCH_BYTES)
-    with Progress("fsck", tree.layout.estimate_count(), " blobs") as progress:
+
+def _check(
+    store: LocalStore, jobs: int, tell: Callable[[str], None]
+) -> tuple[int, int, dict[str, str]]:
+    count, size, damaged = 0, 0, {}
+    batches = batched(store.listing(), _BATCH, lambda entry: entry[1], _BATCH_BYTES)
+    with Progress("fsck", store.estimate_count(), " blobs") as progress:
         for blobs, weight, findings in parallel_map(
-            _Checker(tree).check, batches, jobs, progress.advance
+            _Checker(store).check, batches, jobs, progress.advance
         ):
             count, size = count + blobs, size + weight
             for udig, outcome in findings:
                 progress.hide()
-                print(f"damaged {udig}: {outcome}", flush=True)
-                damaged.add(udig)
+                tell(f"damaged {udig}: {outcome}")
+                damaged[udig] = outcome
     return count, size, damaged
 
 
-def _quarantined(tree: TreeStore) -> set[str]:
-    udigs = (name.partition(".")[0].replace("-", ":") for name in names_in(tree.quarantine))
-    return {udig for udig in udigs if is_valid(udig)}
-
-
-def _without_good_copy(tree: TreeStore, udigs: set[str]) -> set[str]:
+def _without_good_copy(store: LocalStore, udigs: Iterable[str]) -> set[str]:
     lacking = set()
     for udig in udigs:
         try:
-            with tree.open(udig) as blob:
-                blob.verify()
+            store.eat(udig)
         except (BlobioError, OSError):
             lacking.add(udig)
     return lacking
 
 
-def _repair(tree: TreeStore, source: Transport, udig: str) -> bool:
+def _repair(store: LocalStore, source: Transport, udig: str, tenure: int) -> bool:
     try:
         with source.open(udig) as blob:
-            tree.put(udig, blob.chunks())
+            store.put(udig, blob.chunks(), tenure)
     except (BlobioError, OSError) as error:
         report(error, f"cannot repair {udig}")
         return False
-    print(f"repaired {udig}")
     return True

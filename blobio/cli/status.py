@@ -10,6 +10,7 @@ import psutil
 
 from blobio.cli.command import Command, root_for
 from blobio.cli.report import NO, OK
+from blobio.root import Root
 from blobio.store.layout import Layout
 from blobio.store.space import FreeSpace
 from blobio.text import one_line
@@ -41,6 +42,15 @@ def _gather(root: str) -> dict[str, Any]:
         "running": counters is not None,
         "free_bytes": FreeSpace(f"{root}/data").total(),
     }
+    if packs := Root(root, create=False).local.packs():
+        from blobio.store.packs.compaction import usage
+
+        sizes = usage(packs).values()
+        status["packs"] = {
+            "count": len(sizes),
+            "bytes": sum(size for size, _ in sizes),
+            "waste_bytes": sum(waste for _, waste in sizes),
+        }
     if counters is not None:
         status |= counters
         status["uptime_seconds"] = round(time.time() - status.pop("started"), 3)
@@ -76,15 +86,19 @@ def _processes(pid: int) -> list[dict[str, Any]]:
 
 def _table(status: dict[str, Any]) -> list[str]:
     free = f"free       {format_size(status['free_bytes'])}"
+    space = [free]
+    if packs := status.get("packs"):
+        size, waste = format_size(packs["bytes"]), format_size(packs["waste_bytes"])
+        space.append(f"packs      {packs['count']:,}, with {size}, of which {waste} is waste")
     if not status["running"]:
-        return [f"no server is running on {status['root']}", free]
+        return [f"no server is running on {status['root']}", *space]
     minutes, seconds = divmod(int(status["uptime_seconds"]), 60)
     hours, minutes = divmod(minutes, 60)
     lines = [
         f"root       {status['root']}",
         f"listening  {'  '.join(status['listening'])}",
         f"uptime     {hours // 24}d {hours % 24:02}:{minutes:02}:{seconds:02}",
-        free,
+        *space,
         f"moved      {format_size(status['bytes_in'])} in, {format_size(status['bytes_out'])} out",
         *(f"{name.replace('_', ' '):<10} {count:,}" for name, count in status["events"].items()),
         *(

@@ -7,6 +7,7 @@ from blobio.cli.progress import Progress
 from blobio.cli.report import OK, plural, report
 from blobio.errors import BlobioError, Refused, Unsupported, VerificationError
 from blobio.root import require_root
+from blobio.transport.local import LocalTransport
 from blobio.udig import is_valid
 from blobio.units import format_size
 from blobio.unix.parallel import batched, cores, parallel_map
@@ -42,6 +43,8 @@ def run_sync(arguments: list[str]) -> int:
         transport_for(options, options.target) as target,
         Progress("sync") as progress,
     ):
+        if isinstance(target, LocalTransport):
+            target.create()
         batches = batched(source.listing(), _BATCH, lambda entry: entry[1], _BATCH_BYTES)
         copy = _Copier(source, target).copy
         for count, outcomes in parallel_map(

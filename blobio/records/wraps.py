@@ -39,10 +39,10 @@ def parse_set(name: str, chunks: Iterable[bytes]) -> Iterator[str]:
         raise refusal(EINVAL, f"{name} is not a udig set: line {count + 1} is no udig")
 
 
-def looks_wrapped(path: str) -> bool:
-    """Does the file begin as a log or a wrap set does?"""
-    with open(path, "rb") as file:
-        line, newline, _ = file.readline(MAX_RECORD + 1).partition(b"\n")
+def looks_wrapped(store: Store, udig: str) -> bool:
+    """Does a blob begin as a log or a wrap set does?"""
+    with store.open(udig) as blob:
+        line, newline, _ = next(blob.chunks(), b"")[: MAX_RECORD + 1].partition(b"\n")
     return bool(newline) and (is_record(line) or fits_grammar(line.decode("latin-1")))
 
 

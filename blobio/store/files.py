@@ -8,6 +8,7 @@ import time
 
 from blobio.blob import CHUNK, SMALL, Blob, verified
 from blobio.errors import Corrupt, VerificationError, describe
+from blobio.store.base import damaged, quarantine_name
 from blobio.udig import udig_of
 from blobio.unix.disk import locked, still_names
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
         disk: Disk
         observer: Observer
         quarantine: str
+        tenure: int
 
 
 class FileBlob(Blob):
@@ -87,16 +89,15 @@ class FileBlob(Blob):
             pass
         except OSError as error:
             self._store.observer.quarantined(self.udig, f"left in place: {describe(error)}")
-        return Corrupt(f"{self.udig}: the stored copy is damaged; put it again to heal it")
+        return damaged(self.udig)
 
     def _move_away(self) -> str:
         folder = self._store.quarantine
-        stamp = time.time_ns()
-        target = f"{folder}/{self.udig.replace(':', '-')}.{stamp}"
+        target = f"{folder}/{quarantine_name(self.udig, self._store.tenure)}"
         try:
             self._store.disk.make_folders(folder)
             os.rename(self.path, target)
         except OSError:  # the tree is a mount of its own, or there is no room for the folder
-            target = f"{self.path}.corrupt.{stamp}"
+            target = f"{self.path}.corrupt.{time.time_ns()}"
             os.rename(self.path, target)
         return target

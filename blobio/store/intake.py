@@ -7,6 +7,7 @@ import os
 from blobio.blob import SMALL, Blob, Closing, StreamedBlob
 from blobio.errors import WrongDigest
 from blobio.hashing import StreamHasher
+from blobio.tenure import OWNED
 from blobio.unix.disk import read_span, write_all, write_growing
 
 TYPE_CHECKING = False
@@ -24,6 +25,7 @@ class Intake(Closing):
         self.size = 0
         self.failure: Failure | None = None
         self.is_new = False
+        self.tenure = OWNED
         self.path = ""
         self.fd = -1
         self._scratch = scratch
@@ -54,6 +56,10 @@ class Intake(Closing):
         if self.udig and self.udig != actual:
             raise WrongDigest(f"{self.udig}: the {self.size} bytes sent are {actual}")
         self.udig = actual
+
+    def held(self) -> bytes:
+        """Return the bytes of a small blob."""
+        return bytes(self._held) if self.fd < 0 else os.pread(self.fd, self.size, 0)
 
     def blob(self) -> Blob:
         """Return the sealed bytes, to be read before they are placed."""

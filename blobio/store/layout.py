@@ -10,7 +10,7 @@ from blobio.unix.disk import names_in
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Collection, Iterator
 
 _NO_LIMIT = 1 << 62
 
@@ -89,6 +89,11 @@ class Layout:
             if tree.algorithm == algorithm:
                 paths.append(tree.path(digest))
         return paths
+
+    def has_trees_for(self, algorithms: Collection[str]) -> bool:
+        return any(
+            tree.algorithm in algorithms and os.path.isdir(tree.top) for tree in self._trees()
+        )
 
     def is_legacy(self, path: str) -> bool:
         return any(path.startswith(tree.top + "/") for tree in self._legacy)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import fcntl
 import os
 
+from blobio.udig import is_valid
 from blobio.unix.disk import Descriptor, Disk, names_in, remove, try_lock
 
 
@@ -36,7 +37,8 @@ class Scratch:
 
     def sweep(self) -> int:
         """Remove what dead processes left. Return how many files that was."""
-        return sum(self.remove_if_free(f"{self.folder}/{name}") for name in names_in(self.folder))
+        ours = filter(_is_ours, names_in(self.folder))
+        return sum(self.remove_if_free(f"{self.folder}/{name}") for name in ours)
 
     def remove_if_free(self, path: str) -> bool:
         try:
@@ -45,3 +47,11 @@ class Scratch:
             return False
         with file:
             return try_lock(file.fd) and os.fstat(file.fd).st_nlink > 0 and remove(path)
+
+
+def _is_ours(name: str) -> bool:
+    """The folder may be older than the root, and hold a user's own files."""
+    kind, _, rest = name.partition("-")
+    if kind == "put":
+        return len(rest) == 16 and not rest.strip("0123456789abcdef")
+    return kind in ("take", "fill") and is_valid(rest)

@@ -1,7 +1,6 @@
-"""The store on a local disk: one read-only file for each blob.
+"""One read-only file for each blob.
 
-Whoever adds, removes or relies on a name holds the lock of the folder that it is in. A take marks
-its blob with a file in data/tmp; a put removes that mark, and an unmarked take forgets nothing.
+Whoever adds, removes or relies on a file holds the lock of the folder that it is in.
 """
 
 from __future__ import annotations
@@ -10,28 +9,33 @@ import fcntl
 import os
 
 from blobio.blob import Blob
-from blobio.errors import EBUSY, EPERM, BlobioError, Corrupt, Failure, NotFound, not_found, refusal
-from blobio.store.base import Claim, Store
+from blobio.errors import BlobioError, Corrupt, Failure, not_found
+from blobio.store.base import Store
 from blobio.store.commit import SyncSet
 from blobio.store.files import FileBlob
 from blobio.store.intake import Intake
 from blobio.store.layout import Layout
 from blobio.store.scratch import Scratch
-from blobio.udig import is_empty
-from blobio.unix.disk import Disk, locked, remove, still_names
+from blobio.store.takes import TakeMarks
+from blobio.tenure import OWNED
+from blobio.udig import algorithm_of, is_empty
+from blobio.unix.disk import Descriptor, Disk, locked, remove, still_names
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Callable, Iterable, Sequence
 
 _MOST_OPEN = 400  # descriptors that a commit gathers before it syncs them
 
 
 class TreeStore(Store):
+    tenure = OWNED  # of all its blobs
+
     def __init__(self, layout: Layout, disk: Disk) -> None:
         self.disk = disk
         self.layout = layout
         self.scratch = Scratch(f"{layout.data}/tmp", disk)
+        self.marks = TakeMarks(self.scratch)
         self.quarantine = f"{layout.data}/quarantine"
 
     def open(self, udig: str) -> Blob:
@@ -65,12 +69,13 @@ class TreeStore(Store):
         return 0 if is_empty(udig) else None
 
     def list(self, after: str, limit: int) -> Sequence[tuple[str, int]]:
-        while udigs := self.layout.next_udigs(after, limit):
-            page = [(udig, size) for udig in udigs if (size := self._size(udig)) is not None]
-            if page:
-                return page
-            after = udigs[-1]  # all taken meanwhile; an empty page would mean the end
-        return []
+        page: list[tuple[str, int]] = []
+        while udigs := self.layout.next_udigs(after, wanted := limit - len(page)):
+            page += [(udig, size) for udig in udigs if (size := self._size(udig)) is not None]
+            if len(page) == limit or len(udigs) < wanted:
+                break
+            after = udigs[-1]  # some were taken meanwhile, and a short page would mean the end
+        return page
 
     def receive(self, name: str) -> Intake:
         return Intake(self.scratch, name)
@@ -87,8 +92,7 @@ class TreeStore(Store):
                 for intake in new:
                     self._place(intake, names)
                 names.sync()
-                for intake in new:  # a take may have begun since the name appeared
-                    self._void_takes(intake.udig)
+                self.marks.void([intake.udig for intake in new])  # begun since the name appeared
             except OSError as error:
                 for intake in intakes:
                     intake.failure = intake.failure or error
@@ -114,6 +118,7 @@ class TreeStore(Store):
                 fcntl.flock(folder, fcntl.LOCK_EX)
                 try:
                     if not os.access(path, os.F_OK):
+                        self.marks.void([intake.udig])
                         intake.move_to(path)
                         return
                 finally:
@@ -144,18 +149,10 @@ class TreeStore(Store):
     def _shield(self, blob: FileBlob) -> bool:
         try:
             with locked(os.path.dirname(blob.path)):
-                self._void_takes(blob.udig)
+                self.marks.void([blob.udig])
                 return still_names(blob.path, blob.fd)
         except FileNotFoundError:  # taken, and its folder trimmed
             return False
-
-    def _void_takes(self, udig: str) -> None:
-        mark = self.take_mark(udig)
-        if os.access(mark, os.F_OK):
-            remove(mark)
-
-    def take_mark(self, udig: str) -> str:
-        return f"{self.scratch.folder}/take-{udig}"
 
     def keep(self, udigs: Sequence[str]) -> Sequence[Failure | None]:
         failures: dict[str, Failure] = {}
@@ -173,69 +170,48 @@ class TreeStore(Store):
                 return [error] * len(udigs)
         return [failures.get(udig) for udig in udigs]
 
-    def claim(self, udig: str) -> Claim:
-        if is_empty(udig):
-            raise refusal(EPERM, f"{udig}: the empty blob always exists, and cannot be taken")
-        return _FileClaim(self, udig)
+    def present(self, udigs: Sequence[str]) -> Sequence[str]:
+        """Return those that are here. If the tree has nothing like them, none is looked for."""
+        if len(udigs) > 4 and not self.layout.has_trees_for({algorithm_of(u) for u in udigs}):
+            return []
+        paths, access = self.layout.paths, os.access
+        return [udig for udig in udigs if True in [access(path, os.F_OK) for path in paths(udig)]]
 
-    def remove_file(self, path: str) -> None:
-        """Remove one copy, durably. The caller holds whatever lock it needs."""
-        if remove(path):
-            folder = os.path.dirname(path)
+    def secure(self, udigs: Iterable[str]) -> None:
+        """See that those of these blobs that are here are synced, without reading them."""
+        with SyncSet(self.disk, self.layout.data) as names:
+            for udig in udigs:
+                _make_room(names)
+                for path in filter(os.path.exists, self.layout.paths(udig)):
+                    with Descriptor(os.open(path, os.O_RDONLY)) as file:
+                        names.add_existing(path, file.fd, path != self.layout.path(udig))
+            names.sync()
+
+    def forget(
+        self, udigs: Sequence[str], is_allowed: Callable[[], bool] = lambda: True
+    ) -> set[str]:
+        """Remove every copy durably, if that is still allowed under its lock. Return which went."""
+        gone, folders = set(), set()
+        for udig in udigs:
+            for path in filter(os.path.exists, reversed(self.layout.paths(udig))):
+                try:
+                    with locked(folder := os.path.dirname(path)):
+                        if is_allowed() and remove(path):
+                            gone.add(udig)
+                            folders.add(folder)
+                except FileNotFoundError:  # taken, and its folder trimmed
+                    pass
+        for folder in folders:
             try:
                 self.disk.sync_folder(folder)
             except FileNotFoundError:
-                return
+                continue
             if self.layout.is_legacy(folder) and not self.observer.emptied(folder):
                 self.layout.trim(folder)
+        return gone
 
 
 def _make_room(names: SyncSet) -> None:
     if len(names) >= _MOST_OPEN:
         names.sync()
         names.close()
-
-
-class _FileClaim(Claim):
-    blob: FileBlob
-
-    def __init__(self, store: TreeStore, udig: str) -> None:
-        self._store = store
-        self._mark = store.take_mark(udig)
-        blob = store.find(udig)
-        if blob is None:
-            raise not_found(udig)
-        self.blob = blob
-        try:
-            self._mark_fd = store.scratch.hold(self._mark, os.O_RDONLY, fcntl.LOCK_SH)
-        except BaseException:
-            blob.close()
-            raise
-
-    def forget(self) -> None:
-        blob, store = self.blob, self._store
-        try:
-            with locked(os.path.dirname(blob.path)):
-                if still_names(self._mark, self._mark_fd) and still_names(blob.path, blob.fd):
-                    paths = store.layout.paths(blob.udig)
-                    # Copies that readers would try first were put after this take began.
-                    for path in reversed(paths[paths.index(blob.path) :]):
-                        store.remove_file(path)
-                    return
-        except FileNotFoundError:
-            pass
-        try:
-            store.open(blob.udig).close()
-        except NotFound:  # another take removed it
-            return
-        raise refusal(EBUSY, f"{blob.udig}: put again during the take, so the server keeps it")
-
-    def close(self) -> None:
-        self.blob.close()
-        if self._mark_fd >= 0:
-            os.close(self._mark_fd)
-            self._mark_fd = -1
-            try:
-                self._store.scratch.remove_if_free(self._mark)
-            except OSError:  # a sweep will have it
-                pass

@@ -5,10 +5,13 @@ from __future__ import annotations
 from blobio.blob import PAGE, Blob, Closing, all_pages
 from blobio.errors import BlobioError, Refused, Unsupported
 from blobio.files.source import identify
+from blobio.tenure import COLLECTABLE
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator, Sequence
+
+    from blobio.names import Catalog
 
 
 class Transport(Closing):
@@ -54,6 +57,10 @@ class Transport(Closing):
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
         raise self.lacks("tell sizes")
 
+    def known_sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        """Like `sizes`, for a caller that puts what is lacking: None may also mean "unknown"."""
+        return self.sizes(udigs)
+
     def list_page(self, after: str, limit: int = PAGE) -> Sequence[tuple[str, int]]:
         raise self.lacks("list its blobs")
 
@@ -63,6 +70,29 @@ class Transport(Closing):
     def keep_many(self, udigs: Sequence[str]) -> list[bool]:
         """For each udig: does the service hold it, intact and durable, so that no put is needed?"""
         return [False] * len(udigs)
+
+    def tenures(self, udigs: Sequence[str]) -> Sequence[int | None]:
+        raise self.lacks("keep names")
+
+    def catalog(self) -> Catalog:
+        raise self.lacks("keep names")
+
+    def hold(self, pin: str, udigs: Sequence[str], tenure: int = COLLECTABLE) -> list[bool]:
+        """Pin at most a page of blobs against pruning. Say of each whether it need not be sent."""
+        raise self.lacks("keep names")
+
+    def stash_many(
+        self, blobs: Iterable[Blob], tenure: int = COLLECTABLE
+    ) -> Iterator[str | BlobioError]:
+        """Like `put_many`, for blobs that are wanted only for a name. Hold them first."""
+        raise self.lacks("keep names")
+
+    def release(self, pin: str) -> None:
+        raise self.lacks("keep names")
+
+    def prune(self, delete: bool, grace: float) -> tuple[int, int]:
+        """Return the number and the size of the blobs that are, or would be, removed."""
+        raise self.lacks("keep names")
 
     def read_range(self, udig: str, offset: int, length: int) -> Iterator[bytes]:
         with self.open(udig) as blob:

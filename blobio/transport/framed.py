@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from blobio.blob import PAGE, SMALL, Blob, StreamedBlob, verified, verified_whole
-from blobio.errors import BlobioError, ProtocolError, Refused, VerificationError
+from blobio.errors import BlobioError, ProtocolError, Refused, Unsupported, VerificationError
 from blobio.files.source import name_of
+from blobio.tenure import COLLECTABLE, WORDS
 from blobio.transport.base import Transport
 from blobio.transport.session import Reply, Sessions
 from blobio.udig import fits_grammar
@@ -14,6 +15,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator, Sequence
 
+    from blobio.names import Catalog
     from blobio.transport.connection import Connection
     from blobio.transport.session import Message
 
@@ -60,13 +62,26 @@ class FramedTransport(Transport):
             self.sessions.release(reply)
 
     def put(self, blob: Blob) -> str:
-        reply = self.sessions.ask("put", name_of(blob), blob)
+        return self._upload(blob, "put", "")
+
+    def _upload(self, blob: Blob, verb: str, suffix: str) -> str:
+        reply = self.sessions.ask(verb, name_of(blob) + suffix, blob)
         try:
             return _stored_udig(reply, blob.udig)
         finally:
             self.sessions.release(reply)
 
     def put_many(self, blobs: Iterable[Blob]) -> Iterator[str | BlobioError]:
+        return self._upload_many(blobs, "put", "")
+
+    def stash_many(
+        self, blobs: Iterable[Blob], tenure: int = COLLECTABLE
+    ) -> Iterator[str | BlobioError]:
+        return self._upload_many(blobs, "stash", f" {WORDS[tenure]}")
+
+    def _upload_many(
+        self, blobs: Iterable[Blob], verb: str, suffix: str
+    ) -> Iterator[str | BlobioError]:
         unsent = iter(blobs)
         large: list[Blob] = []
 
@@ -75,18 +90,21 @@ class FramedTransport(Transport):
                 if blob.data is None or blob.size > SMALL:
                     large.append(blob)
                     return
-                yield blob.udig, f"put {blob.size} {blob.udig}\n".encode() + blob.data
+                yield blob.udig, f"{verb} {blob.size} {blob.udig}{suffix}\n".encode() + blob.data
 
         while True:
             for udig, reply in self.sessions.pipeline(small_ones()):
                 yield reply if isinstance(reply, Refused) else _stored_udig(reply, udig)
             if not large:
                 return
-            yield self._try_put(large.pop())
+            try:
+                yield self._upload(large.pop(), verb, suffix)
+            except Refused as refusal:
+                yield refusal
 
     def keep_many(self, udigs: Sequence[str]) -> list[bool]:
         try:
-            sizes = self.sizes(udigs)
+            sizes = self.known_sizes(udigs)
         except Refused:
             return super().keep_many(udigs)
         present = (udig for udig, size in zip(udigs, sizes, strict=True) if size is not None)
@@ -154,11 +172,46 @@ class FramedTransport(Transport):
     def drop_cache(self) -> int:
         return framed.parse_number(self.sessions.call("dropcache").decode("latin-1"))
 
+    def catalog(self) -> Catalog:
+        from blobio.wire.names import RemoteCatalog
+
+        return RemoteCatalog(lambda verb, body: self._ask_of_names(verb, body=body))
+
+    def _ask_of_names(self, verb: str, arguments: str = "", body: bytes = b"") -> bytes:
+        try:
+            return self.sessions.call(verb, arguments, body)
+        except Unsupported as error:
+            if not str(error).endswith(f": {verb}"):
+                raise
+            raise Unsupported("this server is too old to keep names; upgrade it") from None
+
+    def hold(self, pin: str, udigs: Sequence[str], tenure: int = COLLECTABLE) -> list[bool]:
+        reply = self._ask_of_names("hold", f"{pin} {WORDS[tenure]}", bodies.format_udigs(udigs))
+        held = set(reply.decode("latin-1").split())
+        return [udig in held for udig in udigs]
+
+    def release(self, pin: str) -> None:
+        self._ask_of_names("release", pin)
+
+    def prune(self, delete: bool, grace: float) -> tuple[int, int]:
+        reply = self._ask_of_names("prune", f"{'delete' if delete else 'count'} {grace:.0f}")
+        count, size = bodies.parse_sizes(reply, 2)
+        return count or 0, size or 0
+
+    def tenures(self, udigs: Sequence[str]) -> Sequence[int | None]:
+        return self._numbers("tenure", udigs)
+
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        return self._numbers("has", udigs)
+
+    def known_sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        return self._numbers("has", udigs, "known")
+
+    def _numbers(self, verb: str, udigs: Sequence[str], manner: str = "") -> list[int | None]:
         sizes: list[int | None] = []
         for start in range(0, len(udigs), PAGE):
             batch = udigs[start : start + PAGE]
-            body = self.sessions.call("has", body=bodies.format_udigs(batch))
+            body = self.sessions.call(verb, manner, bodies.format_udigs(batch))
             sizes += bodies.parse_sizes(body, len(batch))
         return sizes
 

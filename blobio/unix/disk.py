@@ -5,12 +5,13 @@ from __future__ import annotations
 import errno
 import fcntl
 import os
+import time
 
 from blobio.blob import CHUNK, Closing
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Generator, Sequence
+    from collections.abc import Callable, Generator, Sequence
 
 FOLDER = os.O_RDONLY | os.O_DIRECTORY
 _GROUP_SYNC_FROM = 8
@@ -117,6 +118,21 @@ def try_lock(fd: int, operation: int = fcntl.LOCK_EX) -> bool:
     except BlockingIOError:
         return False
     return True
+
+
+def wait_for_lock(fd: int, operation: int, pulse: Callable[[], None]) -> None:
+    """Wait for a lock that may be held for long, and show signs of life meanwhile."""
+    pause = 0.0001
+    while not try_lock(fd, operation):
+        time.sleep(pause)
+        pause = min(2 * pause, 0.01)
+        pulse()
+
+
+def write_at(fd: int, data: bytes, offset: int) -> None:
+    written = os.pwrite(fd, data, offset)
+    while written < len(data):
+        written += os.pwrite(fd, memoryview(data)[written:], offset + written)
 
 
 def write_all(fd: int, data: bytes | bytearray | memoryview) -> None:

@@ -18,20 +18,25 @@ def format_counters(counters: dict[str, object]) -> bytes:
     return ascii(counters).encode()
 
 
-def read_counters(root: str) -> dict[str, Any] | None:
-    """Return the counters of the server on a root, or None if none is running."""
-    from ast import literal_eval
-
+def read_status(root: str) -> bytes | None:
     try:
         sock = connect_unix(in_run(root, STATUS_SOCKET), _PATIENCE)
         try:
-            text = b"".join(iter(lambda: sock.recv(1 << 16), b""))
+            return b"".join(iter(lambda: sock.recv(1 << 16), b""))
         finally:
             sock.close()
     except (FileNotFoundError, ConnectionRefusedError):
         return None
     except OSError as error:
         raise Unavailable(f"cannot ask the server on {root}: {describe(error)}") from None
+
+
+def read_counters(root: str) -> dict[str, Any] | None:
+    """Return the counters of the server on a root, or None if none is running."""
+    from ast import literal_eval
+
+    if (text := read_status(root)) is None:
+        return None
     try:
         return dict(literal_eval(text.decode("ascii")))
     except (SyntaxError, ValueError):

@@ -1,10 +1,11 @@
-"""The bodies of `has` and `list`: lines of text."""
+"""The bodies and arguments of requests about many blobs: lines of text."""
 
 from __future__ import annotations
 
 from blobio import udig as udigs
 from blobio.blob import PAGE
-from blobio.errors import ProtocolError, TooLarge
+from blobio.errors import ProtocolError, TooLarge, UsageError
+from blobio.tenure import WORDS
 from blobio.wire.framed import parse_number
 
 TYPE_CHECKING = False
@@ -47,3 +48,15 @@ def parse_page(body: bytes, after: str) -> list[tuple[str, int]]:
         entries.append((udig, parse_number(size)))
         after = udig
     return entries
+
+
+def parse_tenure(word: str) -> int:
+    if word not in WORDS[:2]:
+        raise UsageError(f"expected {WORDS[0]} or {WORDS[1]}, not {word[:40]!r}")
+    return WORDS.index(word)
+
+
+def parse_pin(word: str) -> str:
+    if len(word) != 32 or word.strip("0123456789abcdef"):
+        raise UsageError("a pin's name is 32 lower-case hex digits")
+    return word

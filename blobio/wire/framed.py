@@ -14,6 +14,9 @@ BYE = b"bye\n"
 OK = b"ok 0\n"
 STILL_WORKING = b"part 0\n"
 
+NAME_READS = ("name-get", "name-log", "name-list")
+NAME_WRITES = ("name-set", "name-forget")
+
 MAX_HEAD = 1024
 MAX_BODY = 2 << 20  # any body that is not a blob
 

@@ -168,6 +168,8 @@ def test_no_descriptors_left(serve, model):
     server = serve(*model)
     udig = server.put(b"x")
     wait_until(lambda: len(server.children("worker")) == (3 if model else 0))
+    # A worker that is still starting, or still closing that connection, has other descriptors.
+    wait_until(lambda: len({worker.num_fds() for worker in server.children("worker")}) <= 1)
     master = psutil.Process(server.pid)
     usual = master.rlimit(resource.RLIMIT_NOFILE)
     for process in [master, *server.children("worker")]:

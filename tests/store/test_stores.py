@@ -4,7 +4,8 @@ import os
 
 import pytest
 from support.ceph import aws_environment
-from support.harness import MIB, damage, sha, sha256
+from support.harness import MIB, sha, sha256
+from support.packs import damage_stored
 
 import blobio
 from biod.settings.config import Config
@@ -19,6 +20,8 @@ WITH_CEPH = pytest.mark.xdist_group("ceph")
     params=[
         "tree",
         "tree with legacy trees",
+        "packs",
+        "tree beside packs",
         "cache of a parent",
         pytest.param("write-back to a bucket", marks=WITH_CEPH),
         pytest.param("write-through to a bucket", marks=WITH_CEPH),
@@ -40,7 +43,10 @@ def store(request, root, serve, tmp_path, monkeypatch):
         store = WriteBackStore(f"{root}/data", Root(str(root)).disk, "cache-test", bucket)
         store.write_through = "through" in request.param
     else:
-        store = Root(str(root)).store
+        store = Root(str(root)).local
+        store.packs_owned = request.param == "packs"
+        if "packs" in request.param:
+            store.need_packs()
     yield store
     assert os.listdir(root / "data/tmp") == []
     if isinstance(store, TieredStore):
@@ -116,7 +122,7 @@ def test_the_listing_is_in_order_and_in_pages(store):
 def test_damage_is_never_returned_and_a_put_heals_it(store, root, size):
     data = os.urandom(size)
     udig = store.put("sha", [data])
-    damage(next(root.glob(f"data/**/{udig[4:]}")))
+    damage_stored(root, udig, data)
     try:
         assert read(store, udig) == data
     except (blobio.Corrupt, blobio.NotFound):

@@ -1,0 +1,1 @@
+"""Small blobs in append-only files, which docs/pack-format.md specifies."""
