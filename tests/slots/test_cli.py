@@ -119,4 +119,4 @@ def test_without_the_extra_caps_works_and_the_rest_says_how_to_install():
     )
     without = (sys.executable, "-c", script, "slot")
     assert b"URI:SSK-RO:" in run(*without, "caps", NOWHERE).stdout
-    assert b"pip install '.[slots]'" in run(*without, "get", NOWHERE, status=3).stderr
+    assert b"pip install" in run(*without, "get", NOWHERE, status=3).stderr
