@@ -1,0 +1,1 @@
+"""Real power cuts. `make power-cuts` runs the long form."""
