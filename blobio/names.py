@@ -35,6 +35,11 @@ def space_of(name: str) -> str:
     return name[len(SPACES) :].partition("/")[0] if name.startswith(SPACES) else ""
 
 
+def is_evictable(name: str) -> bool:
+    """What lies under spaces/SPACE/kept/ counts towards the quota, but is never the least used."""
+    return name.split("/", 3)[2:3] != ["kept"]
+
+
 def no_such_name(name: str) -> NotFound:
     return NotFound(f"there is no name {name!r}; `blobio names` lists them")
 

@@ -222,12 +222,13 @@ def test_a_space_has_a_quota_and_knows_its_least_used(root):
     with pytest.raises(blobio.NoSpace, match="quota"):
         catalog.set("spaces/s/3", udigs[3], quota=30)
     catalog.set("spaces/s/1", udigs[3], quota=30)
+    catalog.set("spaces/s/kept/lock", store.put("sha256", [b""]))
     catalog.touch(["spaces/s/0"])
     assert [each.name[-1] for each in catalog.least_used("s", 9)] == ["2", "1", "0"]
-    assert (catalog.usage("s"), catalog.usage("t")) == ((3, 30), (0, 0))
+    assert (catalog.usage("s"), catalog.usage("t")) == ((4, 30), (0, 0))
     gone = catalog.remove(["spaces/s/2", "spaces/s/absent"])
     opened.collect([(each.udig, each.size) for each in gone] + [(udigs[0], 10)], "test~1")
-    assert store.sizes(udigs) == [10, 10, None, 10] and catalog.usage("s") == (2, 20)
+    assert store.sizes(udigs) == [10, 10, None, 10] and catalog.usage("s") == (3, 20)
 
 
 def test_retain_and_the_rules(serve, root):

@@ -13,7 +13,7 @@ from typing import Any
 from blobio import nodes
 from blobio.blob import Blob
 from blobio.errors import NoSpace, NotFound
-from blobio.names import Catalog, Version, check_expected, check_name, space_of
+from blobio.names import Catalog, Version, check_expected, check_name, is_evictable, space_of
 from blobio.store.keys import key_of, udig_of_key
 from blobio.store.names import reach
 from blobio.store.names.database import Database
@@ -136,7 +136,8 @@ class LocalCatalog(Catalog):
         space = space_of(version.name)
         if _add_usage(sql, space, 1, version.size) > quota > 0:
             raise NoSpace(f"No space left on device: the space {space} is at its quota")
-        sql.execute("INSERT INTO uses VALUES (?, ?, ?)", (version.name, space, time.time_ns()))
+        if is_evictable(version.name):
+            sql.execute("INSERT INTO uses VALUES (?, ?, ?)", (version.name, space, time.time_ns()))
 
     def forget(
         self, name: str, numbers: Sequence[int] | None = None, expected: str | None = None
@@ -187,7 +188,7 @@ class LocalCatalog(Catalog):
     def touch(self, names: Sequence[str]) -> None:
         if self.exists():
             now = time.time_ns()
-            with contextlib.suppress(OSError), self.database().writing(False, wait=False) as sql:
+            with contextlib.suppress(OSError), self.database().writing(False, patience=1000) as sql:
                 sql.executemany(
                     "UPDATE uses SET time = ? WHERE name = ?", [(now, n) for n in names]
                 )

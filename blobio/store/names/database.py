@@ -58,11 +58,11 @@ class Database(Handle):
                 raise OSError(code, f"the catalog of names: {error}") from None
 
     @contextlib.contextmanager
-    def writing(self, sync: bool = True, wait: bool = True) -> Iterator[sqlite3.Connection]:
+    def writing(self, sync: bool = True, patience: int = _PATIENCE) -> Iterator[sqlite3.Connection]:
         """A transaction. Without `sync` a power cut may undo it, but cannot harm the database."""
         with self.reading() as sql:
             sql.execute(f"PRAGMA synchronous = {'FULL' if sync and self.disk.sync else 'NORMAL'}")
-            sql.execute(f"PRAGMA busy_timeout = {_PATIENCE * wait}")
+            sql.execute(f"PRAGMA busy_timeout = {patience}")
             try:
                 sql.execute("BEGIN IMMEDIATE")
                 yield sql
