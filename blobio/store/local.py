@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _PACKS = -1  # as a place, beside the tenures that stand for their trees
 _GROUP_BYTES = 8 << 20
+_LOADED_FOR_PACKS = ("blobio.store.names.catalog", "blobio.store.packs.store", "zstandard")
 
 
 class LocalStore(Places):
@@ -31,6 +32,12 @@ class LocalStore(Places):
         if self._catalog:
             self._catalog.close()
         super().close()
+
+    def preload(self) -> None:
+        """If packs are in use, load their code, so that a forked worker need not."""
+        if self.packs_owned or self.packs():
+            for module in _LOADED_FOR_PACKS:
+                __import__(module)
 
     def receive(self, name: str) -> Intake:
         return Intake(self.tree.scratch, name)
