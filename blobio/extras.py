@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from importlib.util import find_spec
 
 from blobio.errors import BlobioError
@@ -18,5 +19,18 @@ def require(extra: str) -> None:
     if missing := [name for name in _MODULES[extra] if find_spec(name) is None]:
         raise BlobioError(
             f"this needs the {extra} extra (missing: {', '.join(missing)}); "
-            f"in blobio's source folder, run: pip install '.[{extra}]'"
+            f"run: {_install_command(extra)}"
         )
+
+
+def _install_command(extra: str) -> str:
+    """Name this very Python, since under pipx the `pip` on the path is another's."""
+    import shlex
+    from importlib.metadata import PackageNotFoundError, requires
+
+    try:
+        marked = [line.partition(";") for line in requires("blobio") or []]
+    except PackageNotFoundError:
+        marked = []
+    wanted = [name.strip() for name, _, marker in marked if f'"{extra}"' in marker]
+    return shlex.join([sys.executable, "-m", "pip", "install", *(wanted or _MODULES[extra])])
