@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from struct import Struct
-from zlib import crc32
 
+from blobio.cacher.crc import crc32
 from blobio.cacher.packets import ENTRY
 
 SIZE = ENTRY.size

@@ -9,12 +9,12 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from struct import Struct
-from zlib import crc32
 
 from biod.cacher.entries import Draft, is_sealed, split
 from biod.cacher.entry_log import RECORD
 from biod.cacher.generation import DATA, INDEX, LOG, USES
 from biod.cacher.index import MAGIC
+from blobio.cacher.crc import crc32
 from blobio.cacher.packets import checksum
 from blobio.unix.disk import Descriptor, read_span
 

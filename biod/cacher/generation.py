@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 from biod.cacher.damage import Restart
 from biod.cacher.entries import OVERHEAD, SIZE, Draft
@@ -16,6 +17,7 @@ from blobio.cacher.packets import ENTRY, KEY_SIZE
 from blobio.unix.disk import Disk, still_names
 
 DATA, LOG, INDEX, USES = "bcdb_data", "bcdb_log", "bcdb_index", "bcdb_uses"
+_OVERLAP_FROM = 128  # entries: enough work for the index to be worth doing while the disk syncs
 
 
 class Generation:
@@ -59,8 +61,14 @@ class Generation:
         serials = range(self.log.count + 1, self.log.count + 1 + len(drafts))
         entries = [ENTRY.pack(*draft, n) for draft, n in zip(drafts, serials, strict=True)]
         self.uses.reach(serials[-1])
-        change = self.index.prepare(entries)
-        self.disk.sync_all([self.data])
+        if len(entries) < _OVERLAP_FROM:
+            change = self.index.prepare(entries)
+            self.disk.sync_all([self.data])
+        else:
+            with ThreadPoolExecutor(1) as syncer:
+                synced = syncer.submit(self.disk.sync_all, [self.data])
+                change = self.index.prepare(entries)
+                synced.result()
         self.log.append(entries, self.disk)
         if last_uses:
             self.uses.restore(serials[0], last_uses)

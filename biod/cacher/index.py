@@ -15,7 +15,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from struct import Struct
-from zlib import crc32
 
 from biod.cacher.damage import Damage
 from biod.cacher.entries import (
@@ -30,6 +29,7 @@ from biod.cacher.entries import (
     split,
 )
 from biod.cacher.files import pwrite_all
+from blobio.cacher.crc import crc32
 from blobio.cacher.packets import KEY_SIZE
 from blobio.unix.disk import Disk, remove
 

@@ -7,7 +7,6 @@ import socket
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from zlib import crc32
 
 from biod.cacher.database import Database
 from biod.cacher.entries import OVERHEAD, Draft
@@ -16,6 +15,7 @@ from biod.cacher.plain import PlainWrites
 from biod.process.context import Context
 from blobio.blob import SMALL
 from blobio.cacher import packets
+from blobio.cacher.crc import crc32
 from blobio.cacher.packets import PLAIN_REQUEST, SIZED_KEY
 from blobio.errors import TooLarge
 from blobio.unix.parallel import batched

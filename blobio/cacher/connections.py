@@ -16,12 +16,14 @@ from blobio.cacher.pool import ATTEMPTS, Pool
 from blobio.errors import BlobioError, Refused, Unavailable, refusal
 from blobio.transport.connection import Connection
 from blobio.unix.disk import read_span
+from blobio.unix.parallel import batched
 
 Key = bytes | str
 Value = bytes | bytearray | memoryview
 Result = TypeVar("Result")
 
 ABSENT = bytes(packets.VERSION.size).hex()  # the tag of a key that has no value
+_PART = 128
 
 
 def _nothing() -> None:
@@ -58,33 +60,31 @@ class Reader(Closing):
         fetch: Callable[[DataFile, Fields], Result | None],
     ) -> list[Result | None]:
         """Fetch the value of each key that has one. `fetch` returns None if it is damaged."""
+        wanted, oldest = list(keys), _oldest_time(max_age)
         found: list[Result | None] = []
-        wanted, oldest = list(map(hash_key, keys)), _oldest_time(max_age)
-        for start in range(0, len(wanted), packets.MOST_IN_BATCH):
-            file, entries = self._look_up(wanted[start : start + packets.MOST_IN_BATCH])
-            found += [fetch(file, entry) if entry[1] >= oldest else None for entry in entries]
-            if file.damaged:
-                self._report(file.damaged)
-        return found
+        damaged: list[bytes] = []
 
-    def _look_up(self, keys: list[bytes]) -> tuple[DataFile, Iterable[Fields]]:
-        def talk(connection: Connection, name: str) -> tuple[int, Iterable[Fields]]:
-            connection.write(COUNT.pack(len(keys)) + b"".join(keys))
-            form = ENTRY if name == packets.ENTRIES else PLACE
-            answer = connection.read_exactly(GENERATION.size + form.size * len(keys))
-            entries: Iterable[Any] = form.iter_unpack(answer[GENERATION.size :])
-            if form is PLACE:  # an earlier release's server has no checksums
-                pairs = zip(keys, entries, strict=True)
-                entries = [(key, *place, packets.UNCHECKED, 0) for key, place in pairs]
-            return GENERATION.unpack_from(answer)[0], entries
+        def talk(connection: Connection, name: str) -> None:
+            """A second attempt goes on from what is found."""
+            file = None
+            for generation, entries in _look_up(connection, name, wanted[len(found) :]):
+                if file is None or file.generation != generation:
+                    try:
+                        file = DataFile(self._root, generation, damaged)
+                    except FileNotFoundError:  # maintenance has just ended, or the file is lost
+                        raise _FileGone from None
+                found.extend([fetch(file, each) if each[1] >= oldest else None for each in entries])
 
         for attempt in range(ATTEMPTS):
-            generation, entries = self._pool.converse(talk)
             try:
-                return DataFile(self._root, generation), entries
-            except FileNotFoundError:  # maintenance has just ended, or else the file is lost
+                self._pool.converse(talk)
+            except _FileGone:
                 if attempt:
                     self._report([])
+                continue
+            for some in batched(damaged, packets.MOST_IN_BATCH):
+                self._report(some)
+            return found
         raise Unavailable(f"the cacher's data file under {self._root} is missing; restart biod")
 
     def _report(self, damaged: list[bytes]) -> None:
@@ -95,6 +95,32 @@ class Reader(Closing):
     def close(self) -> None:
         self._pool.close()
         self._writer.close()
+
+
+class _FileGone(Exception):
+    pass
+
+
+def _look_up(
+    connection: Connection, name: str, keys: Sequence[Key]
+) -> Iterator[tuple[int, Iterable[Fields]]]:
+    """Yield the answers in parts, each with its generation. The server works one part ahead."""
+
+    def ask(start: int) -> list[bytes]:
+        if hashed := list(map(hash_key, keys[start : start + _PART])):
+            connection.write(COUNT.pack(len(hashed)) + b"".join(hashed))
+        return hashed
+
+    form = ENTRY if name == packets.ENTRIES else PLACE
+    following = ask(0)
+    for start in range(0, len(keys), _PART):
+        answer = connection.read_exactly(GENERATION.size + form.size * len(following))
+        asked, following = following, ask(start + _PART)
+        entries: Iterable[Any] = form.iter_unpack(answer[GENERATION.size :])
+        if form is PLACE:  # an earlier release's server has no checksums
+            pairs = zip(asked, entries, strict=True)
+            entries = [(key, *place, packets.UNCHECKED, 0) for key, place in pairs]
+        yield GENERATION.unpack_from(answer)[0], entries
 
 
 class _Spans:

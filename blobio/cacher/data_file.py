@@ -6,9 +6,9 @@ import mmap
 import os
 import weakref
 from collections.abc import Callable, Generator, Iterator
-from zlib import crc32
 
 from blobio.blob import SMALL, Blob
+from blobio.cacher.crc import crc32
 from blobio.cacher.packets import UNCHECKED, Fields, checksum, generation_folder, version_of
 from blobio.errors import Corrupt
 from blobio.unix.disk import read_span
@@ -52,9 +52,9 @@ class DataFile:
 
     fd = -1
 
-    def __init__(self, root: str, generation: int) -> None:
+    def __init__(self, root: str, generation: int, damaged: list[bytes]) -> None:
         self.generation = generation
-        self.damaged: list[bytes] = []
+        self._damaged = damaged
         self.fd = os.open(f"{generation_folder(root, generation)}/bcdb_data", os.O_RDONLY)
 
     def __del__(self) -> None:
@@ -71,7 +71,7 @@ class DataFile:
                 return data
             return b"".join(checked_chunks(self.fd, entry))  # one read gives at most 2 GiB
         except (OSError, Corrupt):
-            self.damaged.append(key)
+            self._damaged.append(key)
             return None
 
     def view(self, entry: Fields) -> memoryview | None:
@@ -97,7 +97,7 @@ class DataFile:
     def _passes(self, entry: Fields, progress: Callable[[], None]) -> bool:
         if is_sound(self.fd, entry, progress):
             return True
-        self.damaged.append(entry[0])
+        self._damaged.append(entry[0])
         return False
 
 

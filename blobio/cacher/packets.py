@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 from struct import Struct
-from zlib import crc32
+
+from blobio.cacher.crc import crc32
 
 KEY_SIZE = 12
 ENTRY = Struct("<12sIQQII")  # key, entry_time, begin, end, checksum, serial number

@@ -68,8 +68,18 @@ def cacher(rig):
         for start in range(0, len(numbers), BATCH):
             store.write([(_key(number), value) for number in numbers[start : start + BATCH]])
 
-    for store in stores.values():
-        write(store, range(count))
+    # Unlike the short rounds of writes below, these include the cacher's checkpoints.
+    parts = {
+        name: (range(count * n // 5, count * (n + 1) // 5) for n in range(5)) for name in stores
+    }
+
+    def fill_rate(name):
+        numbers = next(parts[name])
+        return len(numbers) / timed(lambda: write(stores[name], numbers))
+
+    contenders = {name: partial(fill_rate, name) for name in stores}
+    race = rig.race(f"filling with {count:,} values of 4 KiB, durably", "/s", contenders, rounds=5)
+    race.compare("cacher", "diskcache")
     write(tenth, range(count // 10))
 
     def read_rate(read, among, expected):
@@ -87,7 +97,7 @@ def cacher(rig):
         name: partial(read_rate, each.read, count, value.__eq__) for name, each in stores.items()
     }
     race = rig.race(f"batched reads of 4 KiB, among {count:,} keys", "/s", contenders)
-    race.compare("cacher", "diskcache", 2)
+    race.compare("cacher", "diskcache", 3)
     race.compare("cacher", "LMDB")
 
     many, few = f"{count:,} keys", f"{count // 10:,} keys"
