@@ -34,7 +34,7 @@ class Upkeep:
         self._asked: list[tuple[Watcher, float | None]] = []  # waiting for the next run
         self._watchers: list[Watcher] = []  # for the run under way
         self._served: list[Watcher] = []  # for the old generation to leave the disk
-        self._wants_eviction = 0 < self._limit < database.current.size
+        self._wants_eviction = False
         self._due = database.current.number / 1e6 + context.config.cacher_every
         self._not_before = self._next_reclaim = 0.0
         self._garbage_left = 0  # by the last run
@@ -49,6 +49,8 @@ class Upkeep:
 
     def step(self) -> None:
         """Do a little of what is due. Nothing may be staged."""
+        if self._run is None and 0 < self._limit < self._database.current.size:
+            self._wants_eviction = True  # the limit was lowered, or deletes have grown the log
         is_due = time.time() >= self._due or self._database.current.log.count >= _MOST_LOGGED
         is_due = (is_due or self._wants_eviction) and time.monotonic() >= self._not_before
         if self._run is None and (self._asked or is_due):

@@ -17,6 +17,16 @@ _MAP_FROM = 64 << 10
 
 # A mapping costs a descriptor, so the views of a file share one. It goes with the last of them.
 _mappings: weakref.WeakValueDictionary[tuple[int, int], mmap.mmap] = weakref.WeakValueDictionary()
+_open_files: weakref.WeakSet[DataFile] = weakref.WeakSet()
+
+
+def _close_inherited() -> None:
+    """The threads that were reading are not in the child, and would never let go."""
+    for file in list(_open_files):
+        file.close()
+
+
+os.register_at_fork(after_in_child=_close_inherited)
 
 
 def checked_chunks(fd: int, entry: Fields) -> Generator[bytes]:
@@ -56,10 +66,14 @@ class DataFile:
         self.generation = generation
         self._damaged = damaged
         self.fd = os.open(f"{generation_folder(root, generation)}/bcdb_data", os.O_RDONLY)
+        _open_files.add(self)
 
-    def __del__(self) -> None:
-        if self.fd >= 0:
-            os.close(self.fd)
+    def close(self) -> None:
+        fd, self.fd = self.fd, -1
+        if fd >= 0:
+            os.close(fd)
+
+    __del__ = close
 
     def read(self, entry: Fields) -> bytes | None:
         key, _, begin, end, expected, _ = entry

@@ -10,6 +10,7 @@ import struct
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from support.cacher import begin_plain_write, dial, key_bytes, plain_query
@@ -97,6 +98,22 @@ def test_the_plain_packets(start):
             (1, 0, 0, 0),
             (2, *cache.query(b"key")[:3]),
         ]
+
+
+def test_a_query_that_follows_a_finished_plain_write_finds_it(start):
+    server, cache = start()
+    data = server.root / "data/cacher/bcdb_data"
+
+    def by_stream(key):
+        stream.sendall(bytes(4) + key_bytes(key))
+        _, _, begin, end = struct.unpack("<IIQQ", read(stream, 24))
+        return data.read_bytes()[begin:end]
+
+    with dial(server, "bcdb_query.sock") as stream:
+        for number, ask in enumerate([by_stream, partial(plain_query, server), cache.get] * 30):
+            with begin_plain_write(server, b"key") as sock:
+                sock.sendall(b"%d" % number)
+            assert ask(b"key") == b"%d" % number
 
 
 def test_a_writer_that_stalls_or_dies_leaves_the_old_value_and_holds_up_no_query(start):

@@ -10,6 +10,7 @@ from blobio.unix.sockets import at_unix_path
 from support.harness import read
 
 FILES = "bcdb_data", "bcdb_log", "bcdb_index", "bcdb_uses"
+HARMS = "flip", "zero", "noise", "cut", "empty", "remove"
 
 
 def key_bytes(key):
@@ -64,3 +65,30 @@ def fill(path):
         for _ in range(2048):
             file.write(bytes(64 << 10))
     assert not free_bytes(path.parent)
+
+
+def harm(path, how, dice):
+    """Do one of HARMS to a file, in place."""
+    size = path.stat().st_size
+    offset = dice.randrange(size or 1)
+    if how == "remove":
+        path.unlink()
+    elif how in ("cut", "empty"):
+        os.truncate(path, offset * (how == "cut"))
+    elif how == "flip" and size:
+        flip(path, offset)
+    else:
+        start, end = (0, size) if how == "noise" else (offset, min(size, offset + 4096))
+        with path.open("r+b") as file:
+            file.seek(start)
+            file.write(dice.randbytes(end - start) if how == "noise" else bytes(end - start))
+
+
+def disk_use(folder):
+    """Maintenance may remove files meanwhile."""
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with contextlib.suppress(FileNotFoundError):
+                total += os.lstat(f"{parent}/{name}").st_blocks * 512
+    return total
