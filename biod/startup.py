@@ -6,6 +6,7 @@ import os
 import resource
 
 from biod.layers import LAYERS
+from biod.requests.access import loopholes
 from biod.requests.dispatch import DIALECTS
 from biod.service import log
 from blobio.address import HTTPS, parse_address
@@ -79,6 +80,8 @@ def load_tls(config: Config, current: SSLContext | None = None) -> SSLContext | 
 
 def notices(config: Config, listeners: list[Listener]) -> list[str]:
     found = list(config.notices)
+    if not config.read_only:
+        found += loopholes(config.rule)
     if config.no_sync:
         found.append("no-sync is set: a power cut may lose acknowledged blobs")
     return found + [

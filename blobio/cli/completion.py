@@ -91,3 +91,5 @@ def _add_hint(action: Action) -> None:
         vars(action)["complete"] = shtab.DIRECTORY
     elif action.dest.endswith("algorithm"):
         action.choices = list(ALGORITHMS)
+    elif not (action.option_strings or action.choices):
+        vars(action)["complete"] = {"zsh": "()"}  # with nothing here, zsh would not finish options
