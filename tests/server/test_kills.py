@@ -23,7 +23,7 @@ from support.harness import (
 
 import blobio
 
-KILLS = rounds(20, 500)  # in each process model
+KILLS = rounds(20, 250)  # in each process model and kind of storage
 
 
 class Load:
@@ -53,10 +53,10 @@ class Load:
 
     def put_and_take(self, dice):
         """Whatever becomes of the take, a put acknowledged during it must last."""
-        blob = dice.randbytes(30)
+        blob = dice.randbytes(dice.choice([30, 60_000]))  # enough waste for compaction
         self.server.offer(blob)
         with self.server.begin(f"take {sha(blob)}") as take:
-            if read(take, 33) == OK + blob:
+            if read(take, 3 + len(blob)) == OK + blob:
                 if dice.random() < 0.5 and self.server.offer(blob) == OK:
                     self.acknowledged.add(sha(blob))
                 take.sendall(OK)
@@ -83,8 +83,9 @@ def kill(server, victim, dice):
 
 
 @pytest.mark.soak
-def test_random_kills_lose_nothing_acknowledged(serve, model):
-    server = serve(*model, listen=[f"127.0.0.1:{free_port()}"])
+@pytest.mark.parametrize("storage", [(), ("--pack",)], ids=["tree", "packs"])
+def test_random_kills_lose_nothing_acknowledged(serve, model, storage):
+    server = serve(*model, *storage, listen=[f"127.0.0.1:{free_port()}"])
     load, dice = Load(server), random.Random(1797)
     with ThreadPoolExecutor(4) as pool:
         clients = [pool.submit(load.run, seed) for seed in range(4)]
@@ -105,7 +106,9 @@ def test_random_kills_lose_nothing_acknowledged(serve, model):
 
     assert server.scratch() == [] and not (server.root / "data/quarantine").exists()
     stored = {f"sha:{path.name}": path for path in server.root.glob("data/sha/*/*")}
-    assert load.acknowledged <= stored.keys()
+    with server.connect() as client:
+        listed = [udig for udig, _ in client.listing()]
+        assert load.acknowledged <= set(listed) and all(map(client.eat, listed))
     assert [udig for udig, path in stored.items() if sha(path.read_bytes()) != udig] == []
     logs = server.wrap()[1]
     assert_one_chain(server.get, logs)

@@ -2,7 +2,14 @@
 
 import os
 
+from blobio.root import Root
 from support.harness import damage
+
+
+def open_packed(root, sync=True):
+    store = Root(str(root), sync).local
+    store.packs_owned = True
+    return store
 
 
 def pack_files(root):

@@ -14,7 +14,7 @@ from blobio.blob import PAGE, SMALL
 from blobio.errors import Corrupt
 from blobio.store.keys import key_of
 from blobio.store.packs import entries
-from blobio.store.packs.entries import OBSOLETE, TENURE, TOMBSTONE
+from blobio.store.packs.entries import NOWHERE, OBSOLETE, TENURE
 from blobio.store.packs.folder import fill_reserve, numbered, pack_path, packs_in, with_reserve
 from blobio.store.packs.store import PackStore
 from blobio.unix.disk import FOLDER, Descriptor, Disk, remove, try_lock
@@ -126,15 +126,14 @@ def _move(store: PackStore, fd: int, pack: int, start: int) -> None:
         with log:
             drafts = []
             for entry in found:
-                offset, key, flags, _, size, seconds, checksum = entry
-                if flags & TOMBSTONE:
-                    if size in others or (size == pack and seconds < start):
-                        drafts.append(entries.tombstone(key, OBSOLETE, size, seconds))
-                elif (place := log.find(key)) and place[:2] == (pack, offset):
+                offset, key, flags, _, size, seconds, checksum, cancelled = entry
+                if cancelled[0] in others or (pack, 0) <= cancelled < (pack, start):
+                    drafts.append(entries.tombstone(key, OBSOLETE, cancelled))
+                if (place := log.find(key)) and place[:2] == (pack, offset):
                     if (body := entries.intact_body(fd, entry)) is None:
                         store.set_aside(key, place)
                     else:
-                        drafts.append((key, flags, size, seconds, checksum, body))
+                        drafts.append((key, flags, size, seconds, checksum, body, NOWHERE))
             if drafts:
                 log.append(drafts, frees_space=True)
         log.sync(always=True)  # also whatever made the rest of the step waste

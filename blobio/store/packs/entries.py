@@ -13,28 +13,35 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
 
     Place = tuple[int, int, int, int, int]  # pack, offset, flags, length of the body, plain size
-    Entry = tuple[int, bytes, int, int, int, int, int]  # offset, key, and then a Draft's numbers
-    Draft = tuple[bytes, int, int, int, int, bytes]  # key, flags, size, time, body's CRC, body
+    Spot = tuple[int, int]  # a pack and an offset
+    # Offset, key, flags, length of the body, plain size, time, body's CRC, and what it cancels.
+    Entry = tuple[int, bytes, int, int, int, int, int, Spot]
+    # Key, flags, plain size, time, body's CRC, body, and what it cancels.
+    Draft = tuple[bytes, int, int, int, int, bytes, Spot]
 
 TENURE, COMPRESSED, TAKEN, OBSOLETE = 3, 4, 8, 16
 TOMBSTONE = TAKEN | OBSOLETE
+NOWHERE = 0, 0
 
 _MARK = b"\xb1\x0b"
 _LEAD = Struct("<2sI")  # the mark, and the CRC of the fields and the key
-_FIELDS = Struct("<BBIIII")  # key's length, flags, body's length, size, time, body's CRC
-_HEADER = Struct("<2sIBBIIII")
+_FIELDS = Struct("<BBIIIIII")
+_HEADER = Struct("<2sIBBIIIIII")
 HEADER_SIZE = _HEADER.size
 _LONGEST_HEAD = HEADER_SIZE + 255
 _WINDOW = 64 << 10
 
 
 def blob_draft(key: bytes, flags: int, size: int, seconds: int, body: bytes) -> Draft:
-    return key, flags, size, seconds, crc32(body), body
+    return key, flags, size, seconds, crc32(body), body, NOWHERE
 
 
-def tombstone(key: bytes, flag: int, pack: int, offset: int) -> Draft:
-    """It has no size and no time, so those fields say which entry it cancels."""
-    return key, flag, pack, offset, 0, b""
+def cancelling(draft: Draft, place: Place) -> Draft:
+    return *draft[:6], place[:2]
+
+
+def tombstone(key: bytes, flag: int, cancelled: Spot) -> Draft:
+    return key, flag, 0, 0, 0, b"", cancelled
 
 
 def _seed(pack: int, offset: int) -> int:
@@ -43,8 +50,8 @@ def _seed(pack: int, offset: int) -> int:
 
 
 def encode(draft: Draft, pack: int, offset: int) -> bytes:
-    key, flags, size, seconds, checksum, body = draft
-    fields = _FIELDS.pack(len(key), flags, len(body), size, seconds, checksum) + key
+    key, flags, size, seconds, checksum, body, (home, at) = draft
+    fields = _FIELDS.pack(len(key), flags, len(body), size, seconds, checksum, home, at) + key
     return b"".join((_LEAD.pack(_MARK, crc32(fields, _seed(pack, offset))), fields, body))
 
 
@@ -66,14 +73,16 @@ def scan(fd: int, pack: int, offset: int, end: int) -> Iterator[Entry]:
             window, base, at = os.pread(fd, min(_WINDOW, end - offset), offset), offset, 0
         if at + HEADER_SIZE > len(window):
             return
-        mark, checksum, width, flags, length, size, seconds, body = _HEADER.unpack_from(window, at)
+        fields = _HEADER.unpack_from(window, at)
+        mark, checksum, width, flags, length, size, seconds, body, _, _ = fields
         key_end = at + HEADER_SIZE + width
         if (
             mark == _MARK
             and length <= SMALL
             and crc32(window[at + _LEAD.size : key_end], _seed(pack, offset)) == checksum
         ):
-            yield offset, window[at + HEADER_SIZE : key_end], flags, length, size, seconds, body
+            key = window[at + HEADER_SIZE : key_end]
+            yield offset, key, flags, length, size, seconds, body, fields[8:]
             offset = base + key_end + length
         else:
             found = window.find(_MARK, at + 1)

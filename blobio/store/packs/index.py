@@ -131,19 +131,19 @@ class Index:
 
 def _apply(change: lmdb.Transaction[bytes], pack: int, entries: Iterable[Entry]) -> None:
     usage: dict[tuple[int, int], int] = {(pack, 0): 0}
-    for offset, key, flags, length, size, seconds, _ in entries:
+    for offset, key, flags, length, size, _, _, cancelled in entries:
         head = HEADER_SIZE + len(key)
         if not flags & TOMBSTONE:
             old = change.replace(key, _PLACE.pack(pack, offset, flags, length, size))
             usage[pack, 0] += head + length
         else:
             old = change.get(key)
-            if old and _PLACE.unpack(old)[:2] == (size, seconds):
+            if old and _PLACE.unpack(old)[:2] == cancelled:
                 change.delete(key)
             else:
                 old = None
-            if size != pack:
-                usage[pack, size] = usage.get((pack, size), 0) + head
+            if (subject := cancelled[0]) != pack:
+                usage[pack, subject] = usage.get((pack, subject), 0) + head
         if old:
             home, _, _, length, _ = _PLACE.unpack(old)
             usage[home, 0] = usage.get((home, 0), 0) - head - length

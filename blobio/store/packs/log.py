@@ -160,11 +160,13 @@ class PackLog(Handle):
             self.tail, self._allocated = {}, 0
             self.pack, self.start, self.end = pack, start, start
         tail = self.tail
-        for offset, key, flags, length, size, _, _ in entries.scan(
+        for offset, key, flags, length, size, _, _, cancelled in entries.scan(
             self.file(pack), pack, self.end, end
         ):
             if not flags & OBSOLETE:
                 tail[key] = None if flags & TAKEN else (pack, offset, flags, length, size)
+            elif (place := self.find(key)) and place[:2] == cancelled:  # only after a rebuild
+                tail[key] = None
         self.end = end
 
     def _publish(self, pack: int, start: int, end: int) -> None:
@@ -274,7 +276,7 @@ class PackLog(Handle):
             os.ftruncate(fd, start)
             os.pwrite(self._state, b"\0", _STATE_SIZE - 1)
             raise
-        for (key, flags, size, _, _, body), part in zip(drafts, parts, strict=True):
+        for (key, flags, size, _, _, body, _), part in zip(drafts, parts, strict=True):
             if not flags & OBSOLETE:
                 self.tail[key] = None if flags & TAKEN else (pack, start, flags, len(body), size)
             start += len(part)

@@ -12,7 +12,7 @@ from blobio.store.base import Observer, damaged, quarantine_name
 from blobio.store.keys import key_of, udig_of_key
 from blobio.store.packs import entries
 from blobio.store.packs.compression import compressed, expanded
-from blobio.store.packs.entries import COMPRESSED, HEADER_SIZE, OBSOLETE, TAKEN, TENURE
+from blobio.store.packs.entries import COMPRESSED, HEADER_SIZE, TAKEN, TENURE
 from blobio.store.packs.folder import pack_path, packs_in, with_reserve
 from blobio.store.packs.log import LONGEST_TAIL, PackLog
 from blobio.tenure import OWNED
@@ -74,7 +74,7 @@ class PackStore:
                 if log.find(key) == place:
                     log.disk.make_folders(self._quarantine)
                     log.disk.write_file(path, self._body(key, place), 0o444)
-                    log.append([entries.tombstone(key, TAKEN, *place[:2])], frees_space=True)
+                    log.append([entries.tombstone(key, TAKEN, place[:2])], frees_space=True)
                     self.observer.quarantined(udig, f"moved from pack {place[0]} to {path}")
         except OSError as error:
             self.observer.quarantined(udig, f"left in pack {place[0]}: {describe(error)}")
@@ -136,27 +136,25 @@ class PackStore:
         ]
         new: set[str] = set()
         batch: dict[bytes, Draft] = {}
-        obsolete = []
         with log.mutex:
             with log:
                 for (udig, data, tenure), draft in zip(blobs, drafts, strict=True):
                     key = draft[0] if draft else key_of(udig)
-                    if key in batch:
-                        if tenure <= batch[key][1] & TENURE:
-                            continue
-                    elif not (place := log.find(key)):
+                    if key in batch and tenure <= batch[key][1] & TENURE:
+                        continue
+                    if not (place := log.find(key)):
                         new.add(udig)
-                    else:
-                        if not self._holds(key, place, data):
-                            self.set_aside(key, place)
-                            tenure, draft = max(tenure, place[2] & TENURE), None
-                        elif tenure <= place[2] & TENURE:
-                            continue
-                        obsolete.append(entries.tombstone(key, OBSOLETE, *place[:2]))
-                    batch[key] = draft or _draft(udig, data, tenure, now)
+                        batch[key] = draft or _draft(udig, data, tenure, now)
+                        continue
+                    if not self._holds(key, place, data):
+                        self.set_aside(key, place)
+                    elif tenure <= place[2] & TENURE:
+                        continue
+                    draft = _draft(udig, data, max(tenure, place[2] & TENURE), now)
+                    batch[key] = entries.cancelling(draft, place)
                 self._marks.void([blob[0] for blob in blobs])
                 if batch:
-                    log.append([*batch.values(), *obsolete])
+                    log.append(list(batch.values()))
             self._settle()
         return new
 
@@ -205,7 +203,7 @@ class PackStore:
             with log:
                 places = ((key, log.find(key)) for key in dict.fromkeys(map(key_of, udigs)))
                 drafts = [
-                    entries.tombstone(key, TAKEN, *place[:2])
+                    entries.tombstone(key, TAKEN, place[:2])
                     for key, place in places
                     if place and place[2] & TENURE < below
                 ]
@@ -228,7 +226,7 @@ class PackStore:
             with file:
                 status = os.fstat(file.fd)
                 end = status.st_size if status.st_mtime >= since else 0
-                for _, key, flags, _, _, seconds, _ in entries.scan(file.fd, done, 0, end):
+                for _, key, flags, _, _, seconds, _, _ in entries.scan(file.fd, done, 0, end):
                     if not flags & entries.TOMBSTONE and seconds + 1 >= since:
                         yield udig_of_key(key)
 

@@ -1,0 +1,217 @@
+"""Packs under real servers and commands."""
+
+import os
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from releases.installs import last_release
+from support.harness import (
+    BIOD,
+    BLOBIO,
+    MIB,
+    NO,
+    OK,
+    blob_file,
+    clean_environment,
+    cli,
+    need_program,
+    need_root,
+    read,
+    run,
+    sha,
+    wait_until,
+)
+from support.packs import damage_stored, open_packed, pack_files, packed_bytes
+
+import blobio
+
+
+def noise(count, size=3000):
+    return [os.urandom(size) for _ in range(count)]
+
+
+def blob_files(root):
+    return list(root.glob("data/sha*/*/*"))
+
+
+def test_small_blobs_are_packed_and_read_by_every_kind_of_service(serve, model, root):
+    server = serve("--pack", *model)
+    assert (root / "data/format").read_text() == "1\n"
+    large = server.put(os.urandom(MIB + 1))
+    blobs = [b"x", os.urandom(MIB), b"text " * 200_000]
+    udigs = [server.put(blob) for blob in blobs * 2][:3]
+    assert [server.get(udig) for udig in udigs] == blobs
+    assert blob_files(root) == [blob_file(root, large)] and packed_bytes(root) < 1.5 * MIB
+    assert b"\npacks      1, " in cli("status", "--root", root).stdout
+    assert cli("get", udigs[2], "--service", f"fs:{root}").stdout == blobs[2]
+    inetd = BIOD, "--root", root, "--inetd"
+    assert run(*inetd, "--pack", input=f"put {sha(b'y')}\ny".encode()).stdout == OK
+    assert server.get(sha(b"y")) == b"y"
+    server.kill()
+    assert run(*inetd, input=f"get {udigs[0]}\n".encode()).stdout == OK + b"x"
+    plain = serve(*model)
+    assert plain.get(plain.put(b"x")) == b"x" and len(blob_files(root)) == 1
+    assert len(plain.cli("list").stdout.splitlines()) == 5
+
+
+def test_the_last_release_refuses_a_packed_root_and_keeps_it_from_being_packed(root):
+    release = last_release()
+    with release.serve(root) as server:
+        udig = server.put(b"x")
+        assert b"too old to read packs" in cli("pack", "--root", root, status=3).stderr
+        assert server.get(udig) == b"x"
+    assert cli("pack", "--root", root).stdout == b"packed 1 blob (1 B)\n"
+    refused = release.run("biod", "--root", root, "--port", 0, status=3)
+    assert b"format version 2" in refused.stderr and b"upgrade" in refused.stderr
+
+
+def test_ok_follows_the_sync(serve, tmp_path):
+    calls = "trace=pwrite64,fdatasync,sendto"
+    tracer = need_program("strace"), "-f", "-y", "-qq", "-o", tmp_path / "trace", "-e", calls
+    server = serve("--pack", "--prefork", 1, under=tracer)
+    worker = server.helper("worker").pid
+    for blob in (b"first", b"second"):
+        server.put(blob)
+
+    def steps():
+        lines = (tmp_path / "trace").read_text().splitlines()
+        ours = [line.split(None, 1)[1] for line in lines if line.split()[0] == str(worker)]
+        found = [line.partition("(")[0] for line in ours if ".pack>" in line or '"ok\\n"' in line]
+        return found[-4:] if found.count("sendto") == 2 else None
+
+    assert wait_until(steps) == ["sendto", "pwrite64", "fdatasync", "sendto"]
+
+
+def test_a_put_survives_a_racing_take(serve, model):
+    server = serve("--pack", *model)
+    server.put(b"x")
+    with server.begin_take(b"x") as take:
+        server.put(b"x")
+        take.sendall(OK)
+        assert read(take) == NO
+    assert server.take(b"x") == OK and not server.has(sha(b"x"))
+
+
+@pytest.mark.parametrize("offset", [5, -10, -40], ids=["body", "key", "header"])
+@pytest.mark.parametrize("then", ["fsck", "compact", "reindex"])
+def test_one_damaged_entry_costs_one_blob_at_most(serve, root, offset, then):
+    server, blobs = serve("--pack"), noise(5)
+    udigs = [server.put(blob) for blob in blobs]
+    assert server.take(blobs[0]) == OK
+    cli("status", "--root", root)  # which brings the index up to date
+    damage_stored(root, udigs[2], blobs[2], offset)
+    command = ("fsck", "--reindex") if then == "reindex" else (then,)
+    done = cli(*command, "--root", root, status=int(offset > 0))
+    assert (udigs[2].encode() in done.stdout + done.stderr) == (offset > 0)
+    survives = offset < 0 and then != "reindex"
+    assert [server.has(udig) for udig in udigs] == [False, True, survives, True, True]
+    assert server.get(server.put(blobs[2])) == blobs[2]
+
+
+@pytest.mark.parametrize(
+    "harm", [os.unlink, lambda p: p.write_bytes(b""), lambda p: p.write_bytes(b"x" * 9999)]
+)
+def test_a_lost_index_is_rebuilt_with_the_takes(serve, root, harm):
+    server, blobs = serve("--pack"), noise(4)
+    udigs = [server.put(blob) for blob in blobs]
+    assert server.take(blobs[1]) == server.take(blobs[2]) == OK
+    server.put(blobs[2])
+    server.stop()
+    harm(next(root.glob("data/packs/index-*.mdb")))
+    server.start()
+    assert [server.has(udig) for udig in udigs] == [True, False, True, True]
+
+
+def test_the_arborist_frees_what_was_taken_and_compact_leaves_no_trace(serve, root):
+    server, blobs = serve("--pack", "--prefork", 2), noise(40, 100_000)
+    for blob in blobs:
+        server.put(blob)
+    for blob in blobs[:30]:
+        assert server.take(blob) == OK
+    wait_until(lambda: server.get(sha(blobs[-1])) == blobs[-1] and packed_bytes(root) < 2 * MIB)
+    assert server.take(blobs[30]) == OK
+    assert cli("compact", "--root", root).stdout.startswith(b"freed ")
+    left = b"".join(path.read_bytes() for path in pack_files(root))
+    assert [blob in left for blob in blobs] == [False] * 31 + [True] * 9
+
+
+def test_a_full_disk_is_emptied_by_takes(serve, root, mount):
+    mount("-t", "tmpfs", "-o", "size=24m", "tmpfs", root / "data")
+    server, blobs = serve("--pack", "--prefork", 2), []
+    while server.offer(blob := os.urandom(200_000)) == OK:
+        blobs.append(blob)
+    with (root / "data/filler").open("wb", buffering=0) as filler, pytest.raises(OSError):
+        while True:
+            filler.write(bytes(4096))
+    assert len(blobs) > 80
+    for blob in blobs[: len(blobs) // 2]:  # the pack's end is all in use, which is the hard case
+        assert server.take(blob) == OK
+    wait_until(lambda: packed_bytes(root) < 15 * MIB, "compaction")
+    assert [server.get(sha(blob)) for blob in blobs[len(blobs) // 2 :]] == blobs[len(blobs) // 2 :]
+    server.put(os.urandom(MIB))
+
+
+def test_a_read_only_root_is_read(root, mount):
+    store = open_packed(root)
+    indexed = store.put("sha", [b"indexed"])
+    store.catalog().set("n", indexed)
+    cli("status", "--root", root, status=1)
+    in_tail = store.put("sha", [b"in the tail"])
+    store.close()
+    mount("--bind", "-o", "ro", root, root)
+    with blobio.connect(f"fs:{root}") as client, pytest.warns(UserWarning, match="records"):
+        assert list(client.get_many([indexed, in_tail])) == [b"indexed", b"in the tail"]
+        assert client.lookup("n").udig == indexed
+        with pytest.raises(OSError):
+            client.put(b"new")
+    assert cli("fsck", "--root", root).stdout.startswith(b"checked 2 blobs")
+
+
+def test_the_superuser_leaves_packs_and_names_to_the_roots_owner(root):
+    need_root()
+    root.mkdir()
+    os.chown(root, 65534, 65534)
+    store = open_packed(root)
+    store.catalog().set("n", store.put("sha", [b"x"]))
+    with store.pin("0" * 32) as pin:
+        pin.add([sha(b"x")])
+    cli("fsck", "--root", root, "--reindex")
+    assert {path.stat().st_uid for path in root.rglob("*")} == {65534}
+
+
+def test_blobs_move_both_ways_beside_a_server_and_through_kills(serve, root):
+    server, blobs = serve("--prefork", 2), noise(1500, 100)
+    with server.connect(algorithm="sha") as client, ThreadPoolExecutor(1) as pool:
+        udigs, is_moving = client.put_many(blobs), [True]
+
+        def keep_reading():
+            while is_moving:
+                assert list(client.get_many(udigs)) == blobs
+                assert [udig for udig, _ in client.listing()] == sorted(udigs)
+
+        reader = pool.submit(keep_reading)
+        try:
+            for command, left in (("pack", 0), ("unpack", 1500)):
+                before = len(blob_files(root))
+                mover = subprocess.Popen([BLOBIO, command, "--root", root], env=clean_environment())
+                wait_until(lambda: len(blob_files(root)) != before, "the move to begin")  # noqa: B023
+                mover.kill()
+                mover.wait()
+                cli(command, "--root", root)
+                assert len(blob_files(root)) == left
+        finally:
+            is_moving.clear()
+        reader.result()
+    assert packed_bytes(root) < 70_000
+
+
+def test_a_copy_without_the_index_is_a_backup(serve, root, tmp_path):
+    server, blobs = serve("--pack"), noise(3)
+    for blob in blobs:
+        server.put(blob)
+    assert server.take(blobs[0]) == OK
+    copy = need_program("rsync"), "-a", "--exclude", "index-*", ".", tmp_path / "copy"
+    run("flock", "data/packs", "flock", "data", *copy, cwd=root)
+    with blobio.connect(f"fs:{tmp_path}/copy") as client:
+        assert client.sizes(map(sha, blobs)) == [None, 3000, 3000]
