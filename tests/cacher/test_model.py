@@ -86,7 +86,10 @@ class Model:
 
     def kill(self):
         """In the middle of a maintenance, as often as not."""
-        with contextlib.suppress(blobio.Unavailable), Writer(str(self.server.root), 0.002) as hasty:
+        with (
+            contextlib.suppress(blobio.Unavailable, blobio.NoSpace),
+            Writer(str(self.server.root), 0.002) as hasty,
+        ):
             hasty.command(COMPACT, NO_EXPIRY)
         if self.dice.random() < 0.5:
             self.server.helper("cacher").kill()
