@@ -11,6 +11,7 @@ from biod.process.signals import wake_on_term
 from biod.requests import dispatch
 from biod.service import log
 from blobio.errors import describe
+from blobio.unix.channel import READ_AHEAD
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -19,13 +20,21 @@ if TYPE_CHECKING:
     from biod.requests.listeners import Arrival, Listener
 
 _BRIEF_WAIT = 0.005
+_WORTH_A_FORK = 0.05  # with no pool, a parked connection's next request costs a new process
 
 
-def serve(context: Context, arrival: Arrival, data: bytes) -> None:
+def serve(context: Context, arrival: Arrival, data: bytes, handoff: Handoff | None = None) -> None:
+    """With a handoff, a connection that falls idle between requests goes back to the master."""
     fd, dialect, peer = arrival
     context.beat()
     try:
-        dispatch.serve(dispatch.connect(context, dialect, fd, fd, data), dialect, peer)
+        connection = dispatch.connect(context, dialect, fd, fd, data)
+        if handoff:
+            connection.park_after = _BRIEF_WAIT if context.config.prefork else _WORTH_A_FORK
+        dispatch.serve(connection, dialect, peer)
+        if handoff and connection.is_parked:
+            begun = connection.peek(READ_AHEAD).lstrip(b"\r\n")
+            handoff.send(arrival, begun, is_idle=not begun)
     finally:
         os.close(fd)
 
@@ -44,12 +53,13 @@ def run_pool_worker(context: Context, listeners: list[Listener], handoff: Handof
         if fd in by_fd:
             work = _accept(context, by_fd[fd], handoff)
         elif fd == handoff.fd and not is_ready(context.lifeline):
-            work = handoff.receive()
+            context.beat()
+            work = (handed := handoff.receive()) and handed[:2]
         else:
             return
         if work:
             row[CONNECTIONS] += 1
-            serve(context, *work)
+            serve(context, *work, handoff)
 
 
 def _accept(context: Context, listener: Listener, handoff: Handoff) -> tuple[Arrival, bytes] | None:

@@ -1,85 +1,101 @@
-"""/keys/KEY, and Bazel's /ac/HEX and /cas/HEX."""
+"""The cacher's values through the gateway: /keys/KEY, and Bazel's /ac/HEX."""
 
 from __future__ import annotations
 
 import re
-import time
-from urllib.parse import unquote_to_bytes
+from collections.abc import Callable
 
-from biod.gateway import blobs, guard
+from biod.gateway import guard, transfer
 from biod.gateway.exchange import Exchange
-from biod.gateway.heads import HttpError, names_tag
+from biod.gateway.faces import webdav
+from biod.gateway.faces.bazel import serve_action
+from biod.gateway.heads import HttpError
+from biod.gateway.objects import Objects
+from biod.gateway.values import Check, Value, Values
 from blobio import udig as udigs
-from blobio.blob import SMALL, Blob, StreamedBlob
-from blobio.cacher.connections import Reader, Writer
-from blobio.errors import NotFound, TooLarge
+from blobio.blob import Blob, Closing
+from blobio.cacher.connections import ABSENT, Changed, Reader, Writer
+from blobio.errors import TooLarge
 from blobio.records.format import Request
 
 _MAX_AGE = re.compile(rb"\bmax-age=(\d{1,10})\b", re.IGNORECASE)
 
 
-def bazel(exchange: Exchange) -> None:
-    _, kind, digest = exchange.path.split("/", 2)
-    udig = udigs.parse(f"sha256:{digest}")
-    if kind == "cas":
-        blobs.blob(exchange, udig)
-    else:
-        _value(exchange, f"/ac/{udig.partition(':')[2]}".encode())
-
-
 def key(exchange: Exchange) -> None:
-    """A query is part of the key, so that two URLs that differ only there do not share a value."""
-    _value(exchange, unquote_to_bytes(exchange.head.target.partition(b"/keys/")[2]))
+    with _Cached(exchange) as values:
+        webdav.serve(values, "/keys/")
 
 
-def _value(exchange: Exchange, key: bytes) -> None:
-    if not exchange.verbs.config.cacher:
-        raise HttpError(501, "this path needs `biod --cacher`")
-    exchange.require(b"GET", b"HEAD", b"PUT")
-    (_put if exchange.head.method == b"PUT" else _get)(exchange, key)
+def bazel(exchange: Exchange) -> None:
+    digest = udigs.parse(f"sha256:{exchange.path.removeprefix('/ac/')}").partition(":")[2]
+    with _Cached(exchange) as values:
+        serve_action(values, f"/ac/{digest}".encode(), Objects(exchange))
 
 
-def _get(exchange: Exchange, key: bytes) -> None:
-    verbs, asked = exchange.verbs, exchange.head.headers
-    exchange.request = Request("key-read", "")
-    guard.to_read(exchange)
-    verbs.permit("key-read")
-    max_age = _MAX_AGE.search(asked.get(b"cache-control", b""))
-    with Reader(verbs.config.root, verbs.config.net_timeout) as reader:
-        found = reader.find(key, int(max_age[1]) if max_age else None)
-    if found is None:
-        raise NotFound("no value has this key")
-    file, (entry_time, begin, end, generation) = found
-    tag = f"{generation}-{begin}-{end}"
-    modified = time.strftime("%a, %d %b %Y %H:%M:%S GMT", time.gmtime(entry_time))
-    headers = f'ETag: "{tag}"\r\nLast-Modified: {modified}\r\nCache-Control: private, no-cache\r\n'
-    if names_tag(asked.get(b"if-none-match", b""), tag, weakly=True):
-        exchange.respond(304, headers)
-    elif exchange.head.method == b"HEAD":
-        blobs.send_head(exchange, headers, end - begin)
-    elif end - begin <= SMALL:
-        blobs.send(exchange, Blob("", end - begin, file.read(begin, end)), headers, tag)
-    else:
-        value = StreamedBlob("", end - begin, file.chunks(begin, end), lambda: None)
-        blobs.send(exchange, value, headers, tag)
+class _Cached(Values, Closing):
+    def __init__(self, exchange: Exchange) -> None:
+        super().__init__(exchange)
+        self._config = config = exchange.verbs.config
+        if not config.cacher:
+            raise HttpError(501, "this path needs `biod --cacher`")
+        progress = exchange.verbs.context.progress
+        self._reader = Reader(config.root, config.net_timeout, progress=progress)
+        self._writer = Writer(config.root, config.net_timeout, progress=progress)
+        self._opened: list[Blob] = []
 
+    def close(self) -> None:
+        for each in (*self._opened, self._reader, self._writer):
+            each.close()
 
-def _put(exchange: Exchange, key: bytes) -> None:
-    """The body is gathered first, so that a slow client does not hold up the other writers."""
-    verbs, config = exchange.verbs, exchange.verbs.config
-    exchange.request = request = Request("key-write", "")
-    guard.to_write(exchange)
-    too_large = TooLarge(f"File too large: the limit for a value is {config.largest_value} bytes")
-    if exchange.head.size > config.largest_value:
-        raise too_large
-    with verbs.receive(request, "sha", max(exchange.head.size, 0)) as intake:
-        for chunk in exchange.body():
-            verbs.feed(request, intake, chunk)
-            if intake.size > config.largest_value:
-                raise too_large
-        with Writer(config.root, config.net_timeout) as writer:
-            if intake.fd < 0:
-                writer.write([(key, intake.blob().read())])
+    def begin(self, verb: str) -> None:
+        is_read = verb in ("get", "list")
+        self.exchange.request = request = Request("key-read" if is_read else "key-write", "")
+        (guard.to_read if is_read else guard.to_write)(self.exchange)
+        self.exchange.verbs.permit(request.verb)
+
+    def find(self, key: bytes) -> Value | None:
+        head = self.exchange.head
+        is_read = head.method in (b"GET", b"HEAD")
+        max_age = _MAX_AGE.search(head.headers.get(b"cache-control", b"")) if is_read else None
+        found = self._reader.open(key, int(max_age[1]) if max_age else None)
+        if found is None:
+            return None
+        self._opened.append(found)
+        return Value(found.tag, found.size, found.entry_time, lambda: found)
+
+    def put(self, key: bytes, check: Check | None) -> bool:
+        """The body is gathered first, so that a slow client does not hold up the other writers."""
+        exchange = self.exchange
+        assert exchange.request is not None
+        with exchange.verbs.receive(exchange.request, "sha", max(exchange.head.size, 0)) as intake:
+            transfer.receive(exchange, intake, self._check_size)
+
+            def write(if_tag: str | None) -> None:
+                if intake.fd < 0:
+                    self._writer.write([(key, intake.blob().read())], if_tag=if_tag)
+                else:
+                    self._writer.write_file(key, intake.fd, intake.size, if_tag=if_tag)
+
+            return not self._change(key, check, write)
+
+    def delete(self, key: bytes, check: Check | None) -> bool:
+        return self._change(key, check, lambda if_tag: self._writer.delete([key], if_tag=if_tag))
+
+    def _change(
+        self, key: bytes, check: Check | None, change: Callable[[str | None], object]
+    ) -> bool:
+        """Return whether the key had a value."""
+        while True:
+            old = self.find(key)
+            if check:
+                check(old)
+            try:
+                change((old.tag if old else ABSENT) if check else None)
+            except Changed:  # another write came between, so the check must be made again
+                self.exchange.verbs.context.progress()
             else:
-                writer.write_file(key, intake.fd, intake.size)
-    exchange.respond(200)
+                return old is not None
+
+    def _check_size(self, size: int) -> None:
+        if size > (limit := self._config.largest_value):
+            raise TooLarge(f"File too large: the limit for a value is {limit} bytes")

@@ -6,6 +6,7 @@ import time
 from http import HTTPStatus
 from urllib.parse import parse_qsl
 
+from biod.gateway.conditions import format_date
 from biod.gateway.heads import Dechunker, Head, HttpError
 from biod.process.context import ConnectionLost
 from blobio.errors import TooLarge
@@ -13,7 +14,7 @@ from blobio.wire.framed import MAX_BODY
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterable, Iterator
 
     from biod.requests.connection import Connection
     from biod.requests.verbs import Verbs
@@ -25,32 +26,40 @@ _STATUS_LINES = {
     status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\nX-Content-Type-Options: nosniff\r\n"
     for status in HTTPStatus
 }
+_BATCH = 64 << 10
+_LOOK_EVERY = 0.1
 _date = (0, "")
 
 
 def format_head(status: int, headers: str, size: int | None) -> bytes:
     global _date
     if (now := int(time.time())) != _date[0]:
-        _date = now, time.strftime("Date: %a, %d %b %Y %H:%M:%S GMT\r\n", time.gmtime(now))
+        _date = now, f"Date: {format_date(now)}\r\n"
     length = "" if size is None else f"Content-Length: {size}\r\n"
     return f"{_STATUS_LINES[status]}{_date[1]}{headers}{length}\r\n".encode("latin-1")
+
+
+def _batched(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    batch, size = [], 0
+    for piece in pieces:
+        batch.append(piece)
+        if (size := size + len(piece)) >= _BATCH:
+            yield b"".join(batch)
+            batch, size = [], 0
+    if size:
+        yield b"".join(batch)
 
 
 class Exchange:
     """A route sets `request` once the request is a blob's, so that a failure gets its record."""
 
-    __slots__ = (
-        "connection",
-        "has_begun",
-        "has_unread_body",
-        "head",
-        "is_last",
-        "path",
-        "query_text",
-        "request",
-        "scheme",
-        "verbs",
-    )  # fmt: skip
+    request: Request | None = None
+    has_begun = False  # the response's head has been made
+    is_lfs = False  # a refusal is in JSON
+    is_lost = False  # the client has left, or stalled
+    _is_reading = False
+    _next_look = 0.0
+    _sent_early = 0
 
     def __init__(self, verbs: Verbs, connection: Connection, scheme: str, head: Head) -> None:
         self.verbs = verbs
@@ -58,9 +67,7 @@ class Exchange:
         self.scheme = scheme
         self.head = head
         self.path, self.query_text = head.path_and_query()
-        self.request: Request | None = None
         self.has_unread_body = head.size != 0
-        self.has_begun = False
         self.is_last = not head.keep_alive
 
     def query(self) -> dict[str, str]:
@@ -70,7 +77,8 @@ class Exchange:
         """Yield the request's body. A client that is waiting to be asked for it is asked now."""
         if not self.has_unread_body:
             return
-        if b"expect" in self.head.headers and not self.head.is_old:
+        self._is_reading = True
+        if b"expect" in self.head.headers and not (self.head.is_old or self._sent_early):
             self.connection.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         if self.head.size > 0:
             yield from self.connection.read_chunks(self.head.size)
@@ -107,18 +115,65 @@ class Exchange:
         self.verbs.save_records()
 
     def response_head(self, status: int, headers: str, size: int | None) -> bytes:
-        self.is_last |= self.has_unread_body
+        if self.has_unread_body:
+            self._skip_body()
         self.has_begun = True
         if self.is_last:
             headers += "Connection: close\r\n"
         elif self.head.is_old:
             headers += "Connection: keep-alive\r\n"
-        return format_head(status, headers, size)
+        return format_head(status, headers, size)[self._sent_early :]
+
+    def _skip_body(self) -> None:
+        """The connection can go on if the unwanted body is all here."""
+        size = self.head.size
+        if size > 0 and not self._is_reading and len(self.connection.peek(size)) == size:
+            self.connection.read_exactly(size)
+            self.has_unread_body = False
+        else:
+            self.is_last = True
 
     def respond(self, status: int, headers: str = TEXT, body: bytes = b"") -> None:
         head = self.response_head(status, headers, None if status in (204, 304) else len(body))
         self.record()
         self.connection.write(head if self.head.method == b"HEAD" else head + body)
+
+    def stream(
+        self, status: int, headers: str, pieces: Iterable[bytes], size: int | None = None
+    ) -> None:
+        """Answer with a body that is made as it is sent. A short one is made before the head."""
+        batches = _batched(pieces)
+        if self.head.method == b"HEAD":
+            batches = iter(())
+        held = next(batches, b"")
+        if size is None and len(held) < _BATCH and self.head.method != b"HEAD":
+            size = len(held)
+        is_chunked = size is None and not self.head.is_old
+        self.is_last |= size is None and self.head.is_old
+        headers += "Transfer-Encoding: chunked\r\n" * is_chunked
+        ending = self.response_head(status, headers, size)
+        while held:
+            ending += b"%x\r\n%b\r\n" % (len(held), held) if is_chunked else held
+            if held := next(batches, b""):
+                self.connection.write(ending)
+                self.verbs.context.beat()
+                ending = b""
+        self.record()
+        self.connection.write(ending + b"0\r\n\r\n" * (is_chunked and self.head.method != b"HEAD"))
+
+    def watch_client(self) -> None:
+        """Called as long work goes on, to end it if nobody is left to hear the answer.
+
+        A client that has shut its side may still be listening. Only a write tells, so it gets
+        the first byte of its response, which is the same whatever the status.
+        """
+        if (now := time.monotonic()) < self._next_look:
+            return
+        is_long, self._next_look = self._next_look > 0, now + _LOOK_EVERY
+        is_silent = not (self.has_begun or self._sent_early)
+        if is_long and self.connection.has_stopped_sending() and is_silent:
+            self.connection.write(b"H")
+            self._sent_early = 1
 
     def require(self, *methods: bytes) -> None:
         if self.head.method not in methods:

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import re
+
 import httptools
 
 from blobio.errors import BlobioError
 
 MAX_HEAD = 16 << 10
 TLS_HANDSHAKE = b"\x16"
+HOST = re.compile(rb"(\[[\w:.%]+\]|[\w.~%!$&'()*+,;=-]*)(:\d*)?")
+_REQUEST_LINE = re.compile(rb"[\w!#$%&'*+.^`|~-]+ \S+ HTTP/(\d)\.(\d)\r\n")
+_ABSOLUTE = re.compile(rb"https?://([^/?]+)/?(.*)", re.IGNORECASE)
+_OTHER_VERSION = "this server speaks HTTP/1.1"
 _SINGLE = (b"host", b"authorization", b"origin")  # two of these could be read two ways
 
 
@@ -45,20 +51,28 @@ class Head:
         self.headers: dict[bytes, bytes] = {}
         parser = httptools.HttpRequestParser(self)
         try:
-            parser.feed_data(text)
+            parser.feed_data(text if b" HTTP/1.1\r\n" in text else _with_known_version(text))
         except httptools.HttpParserUpgrade:  # an offer that may be ignored
             pass
         except httptools.HttpParserCallbackError:
             raise HttpError(400, "Host, Authorization and Origin may each be given once") from None
         except httptools.HttpParserError as error:
+            if isinstance(error, httptools.HttpParserInvalidMethodError) and _REQUEST_LINE.match(
+                text
+            ):
+                raise HttpError(501, "this server does not know that method") from None
             raise HttpError(400, f"malformed request: {error}") from None
         version = parser.get_http_version()
         if version not in ("1.0", "1.1"):
-            raise HttpError(505, "this server speaks HTTP/1.1")
+            raise HttpError(505, _OTHER_VERSION)
         self.method = parser.get_method()
         self.is_old = version == "1.0"
         if not self.is_old and b"host" not in self.headers:
             raise HttpError(400, "HTTP/1.1 needs a Host header")
+        if self.target[:1] != b"/":
+            self._read_other_target()
+        if not HOST.fullmatch(self.headers.get(b"host", b"")):
+            raise HttpError(400, "Host must be a host, and perhaps a port")
         self.keep_alive = self._wants_keep_alive()
         self.size = self._body_size()
 
@@ -73,6 +87,14 @@ class Head:
             value = self.headers[name] + b"," + value
         self.headers[name] = value
 
+    def _read_other_target(self) -> None:
+        if self.method == b"CONNECT":
+            raise HttpError(501, "this server is not a proxy")
+        if absolute := _ABSOLUTE.fullmatch(self.target):  # its host overrules the header
+            self.headers[b"host"], self.target = absolute[1], b"/" + absolute[2]
+        elif (self.method, self.target) != (b"OPTIONS", b"*"):
+            raise HttpError(400, "the target must be a path or an http URL")
+
     def _wants_keep_alive(self) -> bool:
         if b"connection" not in self.headers:
             return not self.is_old
@@ -83,19 +105,27 @@ class Head:
         """Return -1 for a chunked body."""
         coding, length = self.headers.get(b"transfer-encoding"), self.headers.get(b"content-length")
         if coding is not None:
-            if length is not None or self.is_old or coding.lower() != b"chunked":
+            *others, last = (word.strip() for word in coding.lower().split(b","))
+            if length is not None or self.is_old or last != b"chunked" or last in others:
                 raise HttpError(400, "ambiguous framing: use Content-Length, or chunked alone")
+            if others:
+                raise HttpError(501, "the only transfer coding known here is chunked")
             return -1
         if length is not None and not (length.isdigit() and len(length) < 20):
             raise HttpError(400, "Content-Length must be one number")
         return int(length or 0)
 
     def path_and_query(self) -> tuple[str, str]:
-        target = self.target.decode("latin-1")
-        if target[0] != "/":  # the absolute form, as sent to a proxy
-            target = "/" + target.partition("://")[2].partition("/")[2]
-        path, _, query = target.partition("?")
+        path, _, query = self.target.decode("latin-1").partition("?")
         return path, query
+
+
+def _with_known_version(text: bytes) -> bytes:
+    """A later HTTP/1 is served as 1.1. llhttp would call it, and HTTP/3, malformed."""
+    line = _REQUEST_LINE.match(text)
+    if line and line[1] != b"1":
+        raise HttpError(505, _OTHER_VERSION)
+    return text[: line.start(2)] + b"1" + text[line.end(2) :] if line and line[2] > b"1" else text
 
 
 class Dechunker:
@@ -132,27 +162,3 @@ class Dechunker:
 
     def on_message_complete(self) -> None:
         self.is_done = True
-
-
-def parse_range(value: bytes, size: int) -> tuple[int, int] | None:
-    """Return the offset and length of a single byte range. Any other Range may be ignored."""
-    unit, _, span = value.partition(b"=")
-    first, dash, last = span.strip().partition(b"-")
-    if unit.lower() != b"bytes" or not dash or not (first + last).isdigit() or len(span) > 60:
-        return None
-    if first and last and int(last) < int(first):
-        return None
-    start = int(first) if first else max(0, size - int(last))
-    end = min(size, int(last) + 1) if first and last else size
-    if start >= end:
-        raise HttpError(416, "the range is past the end", f"Content-Range: bytes */{size}\r\n")
-    return start, end - start
-
-
-def names_tag(value: bytes, tag: str, weakly: bool) -> bool:
-    """Does an If-Match or If-None-Match value cover this entity tag?"""
-    for item in value.decode("latin-1").split(","):
-        item = item.strip()
-        if item == "*" or (item.removeprefix("W/") if weakly else item) == f'"{tag}"':
-            return True
-    return False

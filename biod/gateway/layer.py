@@ -14,6 +14,7 @@ class Defaults:
     read_token: Sequence[bytes] = ()  # the SHA-256 of each
     write_token: Sequence[bytes] = ()
     anonymous_write = False
+    public_url = ""
 
 
 LAYER = Layer(

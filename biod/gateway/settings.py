@@ -16,6 +16,13 @@ def _token(text: str) -> bytes:
     return hashlib.sha256(text.encode()).digest()
 
 
+def _public_url(text: str) -> str:
+    url = re.fullmatch(r"(?ai)(https?)(://[\w.:\[\]-]+(/[\w.~%-]+)*)/?", text.strip())
+    if not url:
+        raise UsageError("expected a URL such as https://files.example/store, with no password")
+    return url[1].lower() + url[2]
+
+
 TITLE = "the HTTP gateway"
 SETTINGS = [
     Setting(
@@ -27,4 +34,5 @@ SETTINGS = [
     ),
     Setting("write-token", "TOKEN", _token, "the same for writing", repeats=True),
     switch("anonymous-write", "let anyone write with no token, beyond loopback too"),
+    Setting("public-url", "URL", _public_url, "where clients reach the gateway, behind a proxy"),
 ]

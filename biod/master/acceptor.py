@@ -1,7 +1,7 @@
 """The master's part in serving: accepting connections and finding each a worker.
 
-With no pool it accepts them all. With one, it stands by: it minds the connections that have not
-spoken yet, and accepts only while the whole pool is tied up.
+With no pool it accepts them all. With one, it stands by: it minds the connections that are not
+speaking, and accepts only while the whole pool is tied up.
 """
 
 from __future__ import annotations
@@ -68,6 +68,8 @@ class Acceptor:
         self._set_accepting(False)
         self._listeners = {}
         self.role.stop()
+        self._take_back()
+        self.waiting.expire_idle(0)
         self.accept_queued(drained)
 
     def accept_queued(self, listeners: list[Listener]) -> None:
@@ -89,23 +91,31 @@ class Acceptor:
 
     def dispatch(self) -> None:
         ready = self.waiting.ready
+        while ready and self.role.wanted and self._children.has_idle(self.role):
+            if not self._handoff.send(*ready[0], flags=_socket.MSG_DONTWAIT):
+                break
+            os.close(ready.pop(0)[0][0])
         if ready and (room := self._room()) > 0:
             self._fork_for(ready[:room])
             del ready[:room]
-        while ready and self._children.has_idle(self.role) and self.role.wanted:
-            if not self._handoff.send(*ready[0], _socket.MSG_DONTWAIT):
-                break
-            os.close(ready.pop(0)[0][0])
         self._set_accepting(not ready and (self._is_pool_stalled or not self.role.wanted))
 
     def tick(self) -> None:
         context = self._context
         self.waiting.expire(context.config.request_timeout)
+        self.waiting.expire_idle(context.config.net_timeout)
         self._children.replenish(self.role, self._room())
+        if not (self.role.wanted and self._children.has_idle(self.role)):
+            self._take_back()
         if self.role.wanted:
             self._watch_pool()
         self.dispatch()
         context.board.master[CROWDED] = bool(self.waiting.ready) or is_ready(self._pool_end.fd)
+
+    def _take_back(self) -> None:
+        """Several may be handed to a pool with one idle worker. Let none wait behind long work."""
+        while work := self._pool_end.receive():
+            self.waiting.ready.append(work[:2])
 
     def _room(self) -> int:
         return self._context.config.max_workers - self._children.workers
@@ -143,7 +153,7 @@ class Acceptor:
     def _accept_without_descriptors(self, listener: Listener, error: OSError) -> None:
         """Free a descriptor so that the client gets an answer, and the listener stops waking us."""
         cause = f"cannot accept: {describe(error)}"
-        if error.errno in _OUT_OF_DESCRIPTORS and self.waiting.drop_oldest(cause):
+        if error.errno in _OUT_OF_DESCRIPTORS and self.waiting.make_room(cause):
             return
         try:
             os.close(self._spare)
@@ -160,7 +170,7 @@ class Acceptor:
             self._spare = -1
 
     def _fork_for(self, clients: list[tuple[Arrival, bytes]]) -> None:
-        started, error = self._children.fork(self.role, [_job(*client) for client in clients])
+        started, error = self._children.fork(self.role, [self._job(*client) for client in clients])
         if error:
             for arrival, data in clients[started:]:
                 self._turn_away(arrival, data, f"cannot fork a worker: {describe(error)}")
@@ -176,6 +186,8 @@ class Acceptor:
         except OSError:
             pass
 
-
-def _job(arrival: Arrival, data: bytes) -> Job:
-    return lambda context: worker.serve(context, arrival, data), [arrival[0]]
+    def _job(self, arrival: Arrival, data: bytes) -> Job:
+        if arrival[1] not in dispatch.DIALECTS:
+            return lambda context: worker.serve(context, arrival, data), [arrival[0]]
+        back = self._pool_end
+        return lambda context: worker.serve(context, arrival, data, back), [arrival[0], back.fd]

@@ -1,6 +1,6 @@
 """Where the master keeps connections until their request has arrived.
 
-An idle connection so costs a descriptor, and not a worker.
+A new connection, or a kept-alive one between requests, so costs a descriptor, and not a worker.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import resource
 import select
 import time
 
-from biod.requests.dispatch import has_request, read_more, refuse_unfinished
+from biod.requests.dispatch import has_request, read_more, refuse_unfinished, time_out
 from biod.service import log
 
 TYPE_CHECKING = False
@@ -28,6 +28,7 @@ class WaitingConnections:
         self._context = context
         self._poller = poller
         self._waiting: dict[int, tuple[Arrival, bytes, float]] = {}  # oldest first
+        self._idle: dict[int, tuple[Arrival, float]] = {}  # between requests, so owed no notice
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         self._capacity = max(1, min(MOST_WAITING, limit - _RESERVED_DESCRIPTORS))
 
@@ -35,19 +36,26 @@ class WaitingConnections:
         return bool(self._waiting or self.ready)
 
     def __contains__(self, fd: int) -> bool:
-        return fd in self._waiting
+        return fd in self._waiting or fd in self._idle
 
-    def admit(self, arrival: Arrival, data: bytes = b"") -> None:
+    def admit(self, arrival: Arrival, data: bytes = b"", is_idle: bool = False) -> None:
         data, is_over = read_more(arrival, data)
         if is_over:
             self._pass_on(arrival, data)
             return
-        if len(self._waiting) + len(self.ready) >= self._capacity:
-            self.drop_oldest("too many connections are idle")
-        self._waiting[arrival[0]] = arrival, data, time.monotonic()
+        if len(self._waiting) + len(self._idle) + len(self.ready) >= self._capacity:
+            self.make_room("too many connections are idle")
+        if is_idle and not data:
+            self._idle[arrival[0]] = arrival, time.monotonic()
+        else:
+            self._waiting[arrival[0]] = arrival, data, time.monotonic()
         self._poller.register(arrival[0], select.EPOLLIN)
 
     def hear(self, fd: int) -> None:
+        if fd in self._idle:
+            self._poller.unregister(fd)
+            self.admit(self._idle.pop(fd)[0], is_idle=True)
+            return
         arrival, data, since = self._waiting[fd]
         data, is_over = read_more(arrival, data)
         self._waiting[fd] = arrival, data, since
@@ -58,17 +66,35 @@ class WaitingConnections:
     def expire(self, patience: float) -> None:
         oldest_allowed = time.monotonic() - patience
         while self._waiting and next(iter(self._waiting.values()))[2] < oldest_allowed:
-            self.drop_oldest("timed out before the end of the request line")
+            self._drop_oldest("timed out before the end of the request line")
 
-    def drop_oldest(self, cause: str) -> bool:
-        if not self._waiting:
+    def expire_idle(self, patience: float) -> None:
+        oldest_allowed = time.monotonic() - patience
+        while self._idle and next(iter(self._idle.values()))[1] < oldest_allowed:
+            self._close_oldest_idle()
+
+    def make_room(self, cause: str) -> bool:
+        """Close a connection, if there is one: for choice, one that is between requests."""
+        if self._idle:
+            self._close_oldest_idle()
+        elif self._waiting:
+            self._drop_oldest(cause)
+        else:
             return False
-        fd = next(iter(self._waiting))
-        log.warning(f"{self._waiting[fd][0][2].netflow}: {cause}")
+        return True
+
+    def _close_oldest_idle(self) -> None:
+        fd = next(iter(self._idle))
+        del self._idle[fd]
+        self._poller.unregister(fd)
+        os.close(fd)
+
+    def _drop_oldest(self, cause: str) -> None:
+        (fd, dialect, peer), data, _ = next(iter(self._waiting.values()))
+        log.warning(f"{peer.netflow}: {cause}")
         self._context.count("dropped")
         self._leave(fd)
-        os.close(fd)
-        return True
+        _close(fd, time_out(dialect, cause) if data else b"")
 
     def _leave(self, fd: int) -> None:
         del self._waiting[fd]
@@ -80,9 +106,13 @@ class WaitingConnections:
             self.ready.append((arrival, data))
             return
         # The client left in mid-line. A fork for each of a crowd would hold up everyone else.
-        if data and (answer := refuse_unfinished(self._context, dialect, peer)):
-            try:
-                os.write(fd, answer)
-            except OSError:
-                pass
-        os.close(fd)
+        _close(fd, refuse_unfinished(self._context, dialect, peer) if data else b"")
+
+
+def _close(fd: int, last_words: bytes) -> None:
+    try:
+        if last_words:
+            os.write(fd, last_words)
+    except OSError:
+        pass
+    os.close(fd)

@@ -8,7 +8,8 @@ import select
 import time
 
 from biod.process.context import NO_PIPE, ConnectionLost, Context, is_ready
-from blobio.unix.channel import Channel
+from biod.process.scoreboard import CROWDED
+from blobio.unix.channel import READ_AHEAD, Channel
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -17,8 +18,12 @@ if TYPE_CHECKING:
     from blobio.blob import Blob
 
 _SLICE = 0.25  # the longest wait without a sign of life
-_LINGER = 2.0
+_SHORTEST_LINGER, _LONGEST_LINGER = 2.0, 300.0
 _SENDFILE_STEP = 16 << 20
+
+
+class TimedOut(ConnectionLost):
+    """The client is still there, but too slow."""
 
 
 class Connection(Channel):
@@ -34,6 +39,8 @@ class Connection(Channel):
         self.context = context
         self.before_waiting: Callable[[], None] | None = None
         self.deadline = 0.0  # when set, a hard limit on waiting
+        self.park_after = 0.0  # when set, the master takes it back once it has been idle this long
+        self.is_parked = False
         self._patience = context.config.net_timeout
         self._credited = 0
 
@@ -48,9 +55,9 @@ class Connection(Channel):
         self._credited = moved
         start = time.monotonic()
         if self.deadline and start >= self.deadline:
-            raise ConnectionLost("timed out before the end of the request line")
+            raise TimedOut("timed out before the end of the request line")
         if self._patience <= 0:
-            raise ConnectionLost("timed out: the client is silent, or slower than --min-rate")
+            raise TimedOut("timed out: the client is silent, or slower than --min-rate")
         self._poll(event, min(self._patience, _SLICE))
         self._patience -= time.monotonic() - start
 
@@ -83,12 +90,39 @@ class Connection(Channel):
     def await_request(self, is_first: bool) -> bool:
         """Wait between requests. Return False if the connection should be closed instead."""
         context = self.context
-        deadline = time.monotonic() + context.config.net_timeout
+        start = time.monotonic()
         while not self._poll(select.POLLIN, _SLICE, NO_PIPE if is_first else context.retire):
-            if context.should_yield() or time.monotonic() >= deadline:
+            if context.should_yield() or self._has_outstayed(time.monotonic() - start):
                 return False
         self._patience = context.config.net_timeout
         return True
+
+    def _has_outstayed(self, idle: float) -> bool:
+        return idle >= self.context.config.net_timeout
+
+    def await_or_park(self, is_request: Callable[[bytes], bool]) -> bool:
+        """Like `await_request`, but leave all but a short wait to the master, if it can have it."""
+        if not self.park_after or self.is_encrypted:  # TLS's state cannot leave this process
+            return self.has_buffered() or self.await_request(is_first=False)
+        self._patience = self.context.config.net_timeout
+        if self.has_buffered() and is_request(self.peek(READ_AHEAD)):
+            return True
+        if not self.context.board.master[CROWDED] and self._poll(select.POLLIN, self.park_after):
+            if self.absorb() == b"":
+                return self.has_buffered()
+            if is_request(self.peek(READ_AHEAD)):
+                return True
+        self.is_parked = True
+        return False
+
+    def has_stopped_sending(self) -> bool:
+        """Has the client shut its side? Raise if it is known to be gone altogether."""
+        poller = select.poll()
+        poller.register(self.writer, select.POLLRDHUP)
+        events = sum(event for _, event in poller.poll(0))
+        if events & (select.POLLHUP | select.POLLERR):
+            raise ConnectionLost("the client left before its answer")
+        return bool(events)
 
     def can_sendfile(self, blob: Blob) -> bool:
         return blob.data is None and blob.descriptor() is not None
@@ -123,7 +157,7 @@ class Connection(Channel):
         if count < len(data):
             self.write(data[count:])
 
-    def hang_up(self, last_words: bytes = b"") -> None:
+    def hang_up(self, last_words: bytes = b"", is_owed_more: bool = False) -> None:
         """End early. Closing with input unread would reset the connection, and lose the reply."""
         self.before_waiting = None
         try:
@@ -134,12 +168,23 @@ class Connection(Channel):
                 sock.shutdown(_socket.SHUT_WR)
             finally:
                 sock.detach()
-            deadline = time.monotonic() + _LINGER
-            while time.monotonic() < deadline and self._poll(select.POLLIN, _SLICE):
-                if not os.read(self.reader, 1 << 18):
-                    break
+            self._discard_input(self.context.config.net_timeout if is_owed_more else _SLICE)
         except (OSError, ConnectionLost):
             pass
+
+    def _discard_input(self, longest_pause: float) -> None:
+        """Many clients read only after sending all, so go on while this keeps the least rate."""
+        context, patience = self.context, longest_pause
+        start = now = time.monotonic()
+        while patience > 0 and now - start < _LONGEST_LINGER:
+            if self._poll(select.POLLIN, _SLICE):
+                if not (data := os.read(self.reader, 1 << 18)):
+                    return
+                patience += len(data) / (context.config.min_rate or 1e-9)
+            before, now = now, time.monotonic()
+            patience = min(longest_pause, patience - (now - before))
+            if now - start > _SHORTEST_LINGER and context.should_yield():
+                return
 
 
 class CappedConnection(Connection):

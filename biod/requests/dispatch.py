@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 
 from biod.layers import LAYERS
@@ -11,7 +12,7 @@ from biod.requests.connection import CappedConnection, Connection
 from biod.requests.framed import FramedSession
 from biod.requests.verbs import Verbs
 from blobio.address import HTTPS, TWO_STAGE
-from blobio.errors import BlobioError, UsageError
+from blobio.errors import BlobioError, UsageError, refusal
 from blobio.unix.channel import READ_AHEAD
 from blobio.wire import classic, framed
 
@@ -92,10 +93,15 @@ def serve(connection: Connection, dialect: str, peer: Peer) -> None:
 
 def refuse_unfinished(context: Context, dialect: str, peer: Peer) -> bytes:
     """Return the answer to a client that stopped sending in the middle of its request."""
+    Verbs(context, peer).malformed(error := UsageError(classic.NO_END))
+    return _added(dialect).turn_away(dialect, error) if dialect in DIALECTS else classic.NO
+
+
+def time_out(dialect: str, cause: str) -> bytes:
+    """Return the answer to a client whose request began, but did not all come in time."""
     if dialect in DIALECTS:
-        return b""
-    Verbs(context, peer).malformed(UsageError(classic.NO_END))
-    return classic.NO
+        return _added(dialect).turn_away(dialect, refusal(errno.ETIMEDOUT, cause))
+    return b""
 
 
 def turn_away(context: Context, dialect: str, peer: Peer, data: bytes, cause: BlobioError) -> bytes:

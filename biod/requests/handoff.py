@@ -12,7 +12,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from biod.requests.listeners import Arrival
 
-_LONGEST = 160 << 10
+_LONGEST = 200 << 10
 
 
 class Handoff:
@@ -22,10 +22,11 @@ class Handoff:
         self._socket = sock
         self.fd = sock.fileno()
 
-    def send(self, arrival: Arrival, data: bytes, flags: int = 0) -> bool:
+    def send(self, arrival: Arrival, data: bytes, is_idle: bool = False, flags: int = 0) -> bool:
+        """An idle connection is one that has been served, and owes no request."""
         fd, dialect, peer = arrival
         message = marshal.dumps(
-            (dialect, data, peer.is_exposed, peer.netflow, peer.host, peer.uid, peer.gid)
+            (dialect, data, is_idle, peer.is_exposed, peer.netflow, peer.host, peer.uid, peer.gid)
         )
         rights = (_socket.SOL_SOCKET, _socket.SCM_RIGHTS, fd.to_bytes(4, sys.byteorder))
         try:
@@ -34,7 +35,7 @@ class Handoff:
             return False
         return True
 
-    def receive(self) -> tuple[Arrival, bytes] | None:
+    def receive(self) -> tuple[Arrival, bytes, bool] | None:
         try:
             message, rights, _, _ = self._socket.recvmsg(
                 _LONGEST, _socket.CMSG_SPACE(4), _socket.MSG_DONTWAIT
@@ -43,10 +44,10 @@ class Handoff:
             return None
         if not rights or not rights[0][2]:  # no descriptor was free, so the kernel closed it
             return None
-        dialect, data, is_exposed, *who = marshal.loads(message)
+        dialect, data, is_idle, is_exposed, *who = marshal.loads(message)
         peer = Peer(*who)
         peer.is_exposed = is_exposed
-        return (int.from_bytes(rights[0][2][:4], sys.byteorder), dialect, peer), data
+        return (int.from_bytes(rights[0][2][:4], sys.byteorder), dialect, peer), data, is_idle
 
 
 def handoff_pair() -> tuple[Handoff, Handoff]:

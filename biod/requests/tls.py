@@ -5,6 +5,7 @@ from __future__ import annotations
 import select
 import ssl
 
+from biod.process.scoreboard import BEAT, IS_WORKER
 from biod.requests.connection import CappedConnection
 from blobio.blob import CHUNK
 from blobio.errors import UsageError, describe
@@ -12,6 +13,9 @@ from blobio.errors import UsageError, describe
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from biod.process.context import Context
+
+_LEAST_STAY = 0.5
+_MOST_IDLE_FORKS = 8
 
 
 def load_context(certificate: str, key: str) -> ssl.SSLContext:
@@ -42,6 +46,13 @@ class TlsConnection(CappedConnection):
 
     def has_buffered(self) -> bool:
         return self.has_input()
+
+    def _has_outstayed(self, idle: float) -> bool:
+        """The master cannot mind this connection, so it stays only while workers are to spare."""
+        board, spare = self.context.board, self.context.config.prefork or _MOST_IDLE_FORKS
+        rows = zip(board.column(IS_WORKER), board.column(BEAT), strict=False)
+        is_in_the_way = idle >= _LEAST_STAY and sum(map(all, rows)) >= spare
+        return is_in_the_way or super()._has_outstayed(idle)
 
     def _recv(self, limit: int) -> bytes:
         pieces, size = [], 0

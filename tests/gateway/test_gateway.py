@@ -1,17 +1,14 @@
-"""The HTTP gateway, with http.client, curl, git-lfs and raw bytes."""
+"""The HTTP gateway, with http.client, curl and raw bytes."""
 
-import base64
 import contextlib
 import http.client
 import json
 import os
-import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from prometheus_client.parser import text_string_to_metric_families
 from support.harness import (
     BIOD,
     MIB,
@@ -19,7 +16,6 @@ from support.harness import (
     cli,
     damage,
     dial,
-    need,
     need_program,
     peak_memory,
     read,
@@ -29,57 +25,16 @@ from support.harness import (
     summary,
     wait_until,
 )
+from support.web import WEB, Web, alone, basic, beside, metrics_of, raw
 
-from biod.gateway.heads import Dechunker, Head, HttpError, parse_range
-from biod.gateway.lfs import parse_batch
+from biod.gateway.conditions import parse_range
+from biod.gateway.faces.lfs import parse_batch
+from biod.gateway.heads import Dechunker, Head, HttpError
 from blobio.errors import BlobioError
 
-WEB = ["http://127.0.0.1:0", "127.0.0.1:0"]
 TOKENS = ("--read-token", "r-secret", "--write-token", "w-secret")
 HELLO = b"hello, world\n"
 PATH = f"/blobs/{sha256(HELLO)}"
-
-
-class Web:
-    """One kept-alive connection."""
-
-    def __init__(self, server):
-        self.server = server
-        self.connection = http.client.HTTPConnection("127.0.0.1", server.port, timeout=30)
-
-    def __call__(self, method, path, body=None, **headers):
-        self.connection.request(
-            method, path, body, {k.replace("_", "-"): v for k, v in headers.items()}
-        )
-        self.response = self.connection.getresponse()
-        self.body = self.response.read()
-        return self.response.status
-
-    def header(self, name):
-        return self.response.getheader(name)
-
-
-@pytest.fixture
-def web(serve, model):
-    web = Web(serve(*model, "--max-blob-size", "8M", listen=WEB))
-    yield web
-    web.connection.close()
-
-
-def raw(server, request):
-    with dial(server.address) as sock:
-        sock.sendall(request)
-        sock.shutdown(socket.SHUT_WR)
-        return read(sock)
-
-
-def metrics_of(web):
-    assert web("GET", "/metrics") == 200
-    return {
-        (sample.name, *sample.labels.values()): sample.value
-        for family in text_string_to_metric_families(web.body.decode())
-        for sample in family.samples
-    }
 
 
 def test_a_blobs_life_on_one_connection_with_its_records(web):
@@ -201,7 +156,8 @@ def test_pipelining_http_1_0_and_an_offered_upgrade(web):
         ("Content-Length: 1\r\nContent-Length: 2", "xx", 400),
         ("Content-Length: +1", "x", 400),
         ("Content-Length : 1", "x", 400),
-        ("Transfer-Encoding: gzip, chunked", "0\r\n\r\n", 400),
+        ("Transfer-Encoding: gzip, chunked", "0\r\n\r\n", 501),
+        ("Transfer-Encoding: chunked, gzip", "0\r\n\r\n", 400),
         ("Transfer-Encoding: chunked", "z\r\n", 400),
         ("Transfer-Encoding: chunked", "1\r\nxy\r\n0\r\n\r\n", 400),
         ("Transfer-Encoding: chunked", "0\r\nX: " + "y" * MIB, 400),
@@ -209,7 +165,7 @@ def test_pipelining_http_1_0_and_an_offered_upgrade(web):
         ("X: a\r\n folded", "", 400),
         ("Host: second", "", 400),
         ("X: " + "y" * 20_000, "", 431),
-        ("Content-Length: 999", "short", 408),
+        ("Content-Length: 999", "short", 400),
     ],
     ids=lambda value: str(value)[:30],
 )
@@ -259,9 +215,6 @@ def test_a_full_disk_and_the_rules(serve):
 def test_tokens(serve):
     web = Web(serve(*TOKENS, listen=WEB))
 
-    def basic(token):
-        return "Basic " + base64.b64encode(f"anyone:{token}".encode()).decode()
-
     assert web("PUT", PATH, HELLO) == 401 and "Basic" in web.header("WWW-Authenticate")
     assert web("PUT", PATH, HELLO, Authorization="Bearer r-secret") == 403
     assert web("PUT", PATH, HELLO, Authorization=basic("w-secret")) == 201
@@ -298,26 +251,9 @@ def test_a_web_page_cannot_write_or_list(web):
 
 @pytest.mark.parametrize(("flags", "status"), [((), b"401"), (("--anonymous-write",), b"201")])
 def test_beyond_loopback_writing_needs_a_token(serve, flags, status):
-    need(
-        os.geteuid() == 0 and run("unshare", "--net", "true", status=None).returncode == 0,
-        "a network namespace",
-    )
-    alone = [
-        "unshare",
-        "--net",
-        "sh",
-        "-c",
-        f'{need_program("ip")} link set lo up && exec "$@"',
-        "sh",
-    ]
-    server = serve(*flags, listen=["http://0.0.0.0:0"], under=alone)
+    server = serve(*flags, listen=["http://0.0.0.0:0"], under=alone())
     curl = [need_program("curl"), "-so", "/dev/null", "-w", "%{http_code}", "-d", "x"]
-    assert (
-        run(
-            "nsenter", "--net", "--target", server.pid, *curl, f"127.0.0.1:{server.port}/blobs"
-        ).stdout
-        == status
-    )
+    assert beside(server, *curl, f"127.0.0.1:{server.port}/blobs").stdout == status
 
 
 def test_tls(serve, model, certificate, tmp_path):
@@ -397,76 +333,12 @@ def test_bulk_commands_over_http(serve, tmp_path):
     server.cli("eat", sha256(b"absent"), status=1)
 
 
-def test_git_lfs_pushes_and_a_fresh_clone_has_the_files(serve, model, tmp_path):
-    need_program("git-lfs")
-    server = serve(*model, *TOKENS, listen=WEB)
-    home = {
-        "HOME": tmp_path,
-        "XDG_CONFIG_HOME": tmp_path,
-        "GIT_CONFIG_NOSYSTEM": 1,
-        "GIT_TERMINAL_PROMPT": 0,
-    }
-
-    def git(*arguments, token="w-secret", **options):
-        url = server.address.replace("//", f"//git:{token}@") + "/lfs"
-        who = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
-        return run(
-            "git", *who, "-c", f"lfs.url={url}", *arguments, env=home, cwd=tmp_path, **options
-        )
-
-    files = {"large.bin": os.urandom(3 * MIB), "small.bin": b"x"}
-    git("lfs", "install", "--skip-repo")
-    git("init", "--bare", "-b", "main", "remote")
-    git("clone", "remote", "work")
-    git("-C", "work", "lfs", "track", "*.bin")
-    for name, data in files.items():
-        (tmp_path / "work" / name).write_bytes(data)
-    git("-C", "work", "add", ".")
-    git("-C", "work", "commit", "-m", "files")
-    assert git(
-        "-C", "work", "push", "origin", "HEAD:main", token="r-secret", status=None
-    ).returncode
-    git("-C", "work", "push", "origin", "HEAD:main")
-    git("clone", "remote", "fresh", token="r-secret")
-    for name, data in files.items():
-        assert (tmp_path / "fresh" / name).read_bytes() == data == server.wires[1].get(sha256(data))
-
-
-def test_the_lfs_batch_answers_each_object(web):
-    def batch(operation, *objects):
-        body = json.dumps(
-            {
-                "operation": operation,
-                "objects": [{"oid": oid, "size": size} for oid, size in objects],
-            }
-        )
-        assert web("POST", "/lfs/objects/batch", body) == 200
-        return [
-            each.get("error", {}).get("code") or list(each.get("actions", ()))
-            for each in json.loads(web.body)["objects"]
-        ]
-
-    here, damaged, absent = (sha256(blob)[7:] for blob in (b"a", b"b", b"c"))
-    for blob in (b"a", b"b"):
-        web("POST", "/blobs", blob)
-    damage(blob_file(web.server.root, sha256(b"b")))
-    assert batch("download", (here, 1), (absent, 1), ("../x", 1), (here, -1)) == [
-        ["download"],
-        404,
-        422,
-        422,
-    ]
-    assert batch("upload", (here, 1), (damaged, 1), (absent, 9 * MIB)) == [[], ["upload"], 422]
-    assert (
-        web("POST", "/lfs/objects/batch", "[" * 100_000) == 400 and json.loads(web.body)["message"]
-    )
-
-
 @given(st.integers(0, 30), st.none() | st.integers(0, 40), st.none() | st.integers(0, 40))
 def test_a_range_is_the_slice_that_it_names(size, first, last):
     header = f"bytes={'' if first is None else first}-{'' if last is None else last}".encode()
     everything = range(size)
-    if (first is None and last is None) or (None not in (first, last) and last < first):
+    is_backwards = None not in (first, last) and last < first
+    if is_backwards or (first is None and (last is None or (last and not size))):
         assert parse_range(header, size) is None
     elif (
         wanted := everything[max(0, size - last) :]

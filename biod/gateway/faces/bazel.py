@@ -1,0 +1,56 @@
+"""Bazel's action cache, /ac/HEX. An action result whose outputs are not all there is a miss."""
+
+from __future__ import annotations
+
+from biod.gateway import values
+from biod.gateway.faces.action_result import NotAMessage, files_in, outputs
+from biod.gateway.objects import Objects
+from biod.gateway.values import Values
+from blobio.blob import PAGE, Blob
+from blobio.errors import Corrupt, NotFound
+from blobio.udig import is_empty
+
+MAX_MESSAGE = 32 << 20
+
+
+def serve_action(actions: Values, key: bytes, objects: Objects) -> None:
+    exchange = actions.exchange
+    exchange.require(b"GET", b"HEAD", b"PUT", b"DELETE")
+    if exchange.head.method in (b"PUT", b"DELETE"):
+        values.serve(actions, key)
+        return
+    actions.begin("get")
+    value = actions.find(key)
+    if value and value.size <= MAX_MESSAGE:
+        with value.open() as blob:
+            result = Blob(blob.udig, value.size, data := blob.read())
+        if not _has_outputs(data, objects):
+            raise NotFound("an output of this action is gone")
+        value = value._replace(open=lambda: result)
+    values.send(exchange, value)
+
+
+def _has_outputs(result: bytes, objects: Objects) -> bool:
+    try:
+        files, trees = outputs(result)
+    except NotAMessage:  # ccache, for one, keeps values of its own here
+        return True
+    if not _has_all(files + trees, objects):
+        return False
+    for udig in trees:
+        try:
+            with objects.open(udig) as tree:
+                if tree.size > MAX_MESSAGE or not _has_all(files_in(tree.read()), objects):
+                    return False
+        except (NotFound, Corrupt, NotAMessage):
+            return False
+    return True
+
+
+def _has_all(udigs: list[str], objects: Objects) -> bool:
+    needed = [udig for udig in udigs if not is_empty(udig)]  # Bazel need not upload that one
+    for start in range(0, len(needed), PAGE):
+        objects.exchange.verbs.context.progress()
+        if None in objects.sizes(needed[start : start + PAGE]):
+            return False
+    return True

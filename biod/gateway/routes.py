@@ -1,0 +1,55 @@
+"""From a request's path to the code that answers it."""
+
+from __future__ import annotations
+
+import re
+
+from biod.gateway import blobs, metrics
+from biod.gateway.exchange import Exchange
+from biod.gateway.faces import lfs
+from biod.gateway.heads import HttpError
+from biod.gateway.objects import Objects
+from biod.layers import LAYERS
+from blobio import udig as udigs
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from biod.settings.config import Config
+
+_ADDED = {start: hook for layer in LAYERS for start, hook in layer.routes.items()}
+_BAZEL = re.compile(r"/(ac|cas)/[0-9a-f]{64}$")
+
+
+def preload(config: Config) -> None:
+    for hook in _ADDED.values():
+        if hook.applies(config):
+            hook.load()
+
+
+def route(exchange: Exchange) -> None:
+    path = exchange.path
+    top, slash, rest = path[1:].partition("/")
+    if top == "blobs" and rest and "/" not in rest:
+        blobs.member(exchange, rest)
+    elif path in ("/blobs", "/blobs/"):
+        blobs.collection(exchange)
+    elif path == "/metrics":
+        metrics.metrics(exchange)
+    elif path == "/health":
+        metrics.health(exchange)
+    elif path == "*":
+        exchange.respond(200)
+    elif top != "keys" and (found := _BAZEL.search(path)) and found.start():
+        exchange.path = found[0]  # Bazel and ccache put the path of the cache's URL first
+        route(exchange)
+    elif top == "cas" and slash:
+        blobs.blob(exchange, udigs.parse(f"sha256:{rest}"))
+    elif top == "lfs" and slash:
+        exchange.is_lfs = True
+        if not path.endswith("/objects/batch"):
+            raise HttpError(404, "the top level has the batch API only; locking needs a space")
+        lfs.serve_batch(Objects(exchange))
+    elif hook := _ADDED.get(f"/{top}/"):
+        hook.load()(exchange)
+    else:
+        raise HttpError(404, "no such path; blobs are at /blobs/UDIG")
