@@ -70,6 +70,7 @@ class Master:
     def run(self, tls: SSLContext | None, on_ready: Callable[[], None]) -> None:
         self._context.tls = tls
         set_title(f"master {one_line(self._context.root.path)}")
+        self._context.root.local.preload()
         warm_up(self._context)
         gc.freeze()
         try:
@@ -111,6 +112,7 @@ class Master:
         if now >= self._next_slow_tick:
             self._next_slow_tick = now + _SLOW_TICK
             self._children.kill_hung(self._context.config.worker_timeout)
+            self._context.root.local.preload()  # the root may have gained packs
             log.roll_if_large(self._context.root.disk)
             if self._notifier and not self._stop_at:
                 self._notifier.send(self._status_line())

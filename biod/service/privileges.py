@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import pwd
 
-import biod
 from blobio.errors import Denied, RootError, describe
 from blobio.unix.disk import Disk
 
@@ -16,23 +15,32 @@ if TYPE_CHECKING:
 _LOADED_ON_USE = (
     "_queue",
     "blake3",
-    "blobio.unix.groupsync",
     "ctypes",
+    "difflib",
     "encodings.idna",
     "encodings.utf_16",
     "heapq",
     "locale",
+    "zstandard",
 )
+_PACKAGES = ("biod", "blobio.records", "blobio.store", "blobio.unix", "blobio.wire")
+_NEVER_SERVING = ("biod.__main__", "biod.install")
 
 
 def _import_everything() -> None:
     """For a user who cannot read the folder that Python or blobio is installed in."""
     import pkgutil
+    from importlib import import_module
 
-    ours = [module.name for module in pkgutil.walk_packages(biod.__path__, "biod.")]
-    for name in {*ours, *_LOADED_ON_USE} - {"biod.__main__"}:
+    ours = [
+        module.name
+        for package in _PACKAGES
+        for module in pkgutil.walk_packages(import_module(package).__path__, f"{package}.")
+        if not module.name.startswith(_NEVER_SERVING)
+    ]
+    for name in (*ours, *_LOADED_ON_USE):
         try:
-            __import__(name)
+            import_module(name)
         except ImportError:  # its extra is not installed
             pass
 

@@ -17,7 +17,7 @@ from biod.settings.unused import overridden, unused
 from blobio.address import DEFAULT_PORT, ONE_STAGE, TWO_STAGE, Address
 from blobio.arguments import Parser, checked, suggestion
 from blobio.errors import UsageError
-from blobio.root import default_root
+from blobio.root import default_root, is_root
 
 
 def read_settings(
@@ -45,7 +45,7 @@ def read_settings(
     config = Config(settings)
     settings["notices"] = [*config.notices, *notices, *unused(keys | flags, config, activated)]
     if config.check_config and not os.path.isfile(path):
-        if flags.keys() == {"root", "check_config"} and not os.path.isdir(f"{root}/data"):
+        if flags.keys() == {"root", "check_config"} and not is_root(root):
             raise UsageError(f"{root} is not a root and has no etc/biod.toml; name one with --root")
         settings["notices"].append(f"there is no {path}, so only the flags were checked")
     return settings
@@ -175,6 +175,8 @@ def _completed(settings: dict[str, Any]) -> dict[str, Any]:
         raise UsageError("https needs tls-cert and tls-key")
     if config.daemon and (config.inetd or settings.get("in_foreground")):
         raise UsageError("daemon cannot be combined with inetd or in-foreground")
+    if config.prune_every and config.retain:
+        raise UsageError("prune-every cannot be combined with retain, which removes nothing")
     config = Config(settings)
     for module in LAYER_MODULES:
         if hasattr(module, "complete"):

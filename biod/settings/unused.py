@@ -50,6 +50,7 @@ def _idle(
 ) -> Iterator[tuple[Sequence[str], str]]:
     if config.inetd:
         yield _OF_THE_MASTER, "--inetd serves one connection, with no master"
+        yield ["prune-every"], "--inetd starts no arborist; that needs a daemon on this root"
         dialects = {config.dialect}
     else:
         addresses = [parse_address(text) for text in config.listen]
@@ -61,6 +62,8 @@ def _idle(
         has_sockets = any(layer.sockets and layer.sockets.applies(config) for layer in LAYERS)
         if not (has_sockets or any(address.path for address in addresses)):
             yield ["socket-mode"], "biod makes no unix: socket; a socket unit has SocketMode="
+    if config.read_only:
+        yield ["prune-every"], "the server is read-only"
     if HTTPS not in dialects:
         yield ["tls-cert", "tls-key"], "no listener is https"
     yield from _of_idle_layers(config, dialects)

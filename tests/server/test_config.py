@@ -60,6 +60,7 @@ def test_the_file_as_editors_save_it(settings, encoding, ending):
         ("no-sync = true\nno_sync = false", "no-sync is given twice"),
         ('root = "/elsewhere"', "root: this file belongs to"),
         ("prefork = 9\nmax-workers = 8", "prefork 9 is more than max-workers 8"),
+        ('prune-every = "1d"\nretain = true', "prune-every cannot be combined with retain"),
         ("listen = " + "[" * 5000, "nested too deeply"),
         ("#\n" * MIB, "larger than"),
         ('log-file = "caf\xe9"'.encode("latin-1"), "line 1: not UTF-8"),

@@ -155,6 +155,8 @@ def test_reload_reports_the_outcome(serve, root):
         ('socket-mode = "600"', "--cacher", []),
         ('cacher-size = "1G"\ncacher = false', "", ["cacher-size is ignored"]),
         ("prefork = 2\nretain = true", "--inetd", ["prefork is ignored: --inetd"]),
+        ('prune-every = "1d"', "--inetd", ["prune-every is ignored: --inetd"]),
+        ('prune-every = "1d"', "--read-only", ["prune-every is ignored"]),
         ("cacher = true", "--inetd", ["--inetd starts no cacher"]),
     ],
 )

@@ -2,7 +2,7 @@
 
 import time
 
-from support.harness import MIB, sha, wait_until
+from support.harness import MIB, cli, wait_until
 
 from power.load import Load
 
@@ -53,11 +53,10 @@ class Blobs(Load):
         self.is_cut.wait(dice.random() / 5)
 
     def losses(self):
+        if (checked := cli("fsck", "--root", self.root, status=None)).returncode:
+            yield f"partial blobs: {(checked.stdout + checked.stderr).decode()}"
         with self.server.connect() as client:
             held = {udig for udig, _ in client.listing()}
-            for path in self.root.glob("data/sha/*/*"):
-                if sha(path.read_bytes()) != f"sha:{path.name}":
-                    yield f"partial blob {path.name}"
             yield from (f"lost blob {udig}" for udig in self.kept - held)
             yield from (f"taken blob is back: {udig}" for udig in self.taken & held)
             self.kept &= held
