@@ -36,11 +36,13 @@ class Places(Store):
         for tenure, tree in enumerate(self.trees):
             tree.tenure = tenure
         self._packs: PackStore | None = None
+        # The likely places, and then an order in which every move of a blob leads onwards.
+        self._order: Sequence[PackStore | TreeStore] = self.tree, *self.trees
         self._packs_folder = f"{self.data}/packs"
 
     def observe(self, observer: Observer) -> None:
         self.observer = observer
-        for place in self._search_order():
+        for place in self._order:
             place.observe(observer)
 
     def close(self) -> None:
@@ -53,6 +55,7 @@ class Places(Store):
             from blobio.store.packs.store import PackStore
 
             self._packs = PackStore(self.data, self.disk, self.tree.marks, self.observer)
+            self._order = self._packs, *self._order, self._packs
         return self._packs
 
     def need_packs(self) -> PackStore:
@@ -75,7 +78,7 @@ class Places(Store):
             if blob is not None or is_empty(udig) or not self.packs():
                 return blob
         damage = None
-        for place in self._search_order():
+        for place in self._order:
             try:
                 if (found := place.find(udig)) is not None:
                     return found
@@ -85,14 +88,9 @@ class Places(Store):
             raise damage
         return None
 
-    def _search_order(self) -> Sequence[PackStore | TreeStore]:
-        """The likely places, and then an order in which every move of a blob leads onwards."""
-        trees = self.tree, *self.trees
-        return (self._packs, *trees, self._packs) if self._packs else trees
-
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
         sizes: list[int | None] = [None] * len(udigs) if self._packs else self.tree.sizes(udigs)
-        for place in self._search_order() if None in sizes and self.packs() else ():
+        for place in self._order if None in sizes and self.packs() else ():
             if unknown := [at for at, size in enumerate(sizes) if size is None]:
                 for at, size in zip(
                     unknown, place.sizes([udigs[at] for at in unknown]), strict=True
@@ -169,7 +167,7 @@ class Places(Store):
 
     def forget(self, udigs: Sequence[str], is_allowed: Callable[[], bool] = lambda: True) -> None:
         """Remove every copy of these blobs, durably, without asking what needs them."""
-        for place in dict.fromkeys(self._search_order()) if self.packs() else [self.tree]:
+        for place in dict.fromkeys(self._order) if self.packs() else [self.tree]:
             place.forget(udigs, is_allowed)
 
     def forget_below(self, udigs: Sequence[str], tenure: int) -> set[str]:

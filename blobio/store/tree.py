@@ -174,8 +174,13 @@ class TreeStore(Store):
         """Return those that are here. If the tree has nothing like them, none is looked for."""
         if len(udigs) > 4 and not self.layout.has_trees_for({algorithm_of(u) for u in udigs}):
             return []
-        paths, access = self.layout.paths, os.access
-        return [udig for udig in udigs if True in [access(path, os.F_OK) for path in paths(udig)]]
+        found = []
+        for udig in udigs:
+            for path in self.layout.paths(udig):
+                if os.access(path, os.F_OK):
+                    found.append(udig)
+                    break
+        return found
 
     def secure(self, udigs: Iterable[str]) -> None:
         """See that those of these blobs that are here are synced, without reading them."""

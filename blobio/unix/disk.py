@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 FOLDER = os.O_RDONLY | os.O_DIRECTORY
 _GROUP_SYNC_FROM = 8
 _WRITE_BACK_EVERY = 8 << 20
-_WRITE_BEHIND = 64 << 20
 
 
 class Disk:
@@ -146,10 +145,9 @@ def write_growing(fd: int, data: bytes, size_after: int) -> None:
     write_all(fd, data)
     end = size_after - size_after % _WRITE_BACK_EVERY
     if end > size_after - len(data):
-        # On this advice Linux starts writing the dirty pages, and frees those already written.
-        # So a huge file passes through a few pages, and does not push others out of the cache.
-        start = max(0, end - _WRITE_BEHIND)
-        os.posix_fadvise(fd, start, end - start, os.POSIX_FADV_DONTNEED)
+        from blobio.unix.writeback import write_back
+
+        write_back(fd, end)
 
 
 class FileShrank(OSError):

@@ -6,6 +6,7 @@ import sys
 from functools import partial
 
 import psutil
+from releases.installs import last_release
 from support.harness import BLOBIO, MIB, blob_file, peak_memory, run, sha
 
 from bench.rig import random_blobs, timed
@@ -33,6 +34,9 @@ def small(rig):
     """4 KiB gets and puts."""
     pool = rig.biod(*POOL)
     addresses = rig.peers() | {"pre-fork": pool.address, "fork per request": rig.biod().address}
+    for name, flags in (("last release, pre-fork", POOL), ("last release, fork", ())):
+        old = rig.enter_context(last_release().serve(rig.new_folder("root"), *flags))
+        addresses[name] = old.address
     addresses["pre-fork, one for each core"] = rig.biod("--prefork", cores()).address
     blobs = random_blobs(3000, SMALL)
     for address in addresses.values():
@@ -49,6 +53,8 @@ def small(rig):
     race.compare("pre-fork", "nginx", 0.9)
     race.compare("pre-fork, one for each core", "nginx")
     race.compare("fork per request", "bio4d", 0.27)
+    race.compare("pre-fork", "last release, pre-fork")
+    race.compare("fork per request", "last release, fork")
     race.compare("framed, Python client", "bio4d", 10)
 
     def put_framed():
@@ -64,6 +70,8 @@ def small(rig):
     race.compare("pre-fork", "nginx", 0.4)
     race.compare("pre-fork, --no-sync", "bio4d", 3)
     race.compare("fork per request", "bio4d", 0.27)
+    race.compare("pre-fork", "last release, pre-fork")
+    race.compare("fork per request", "last release, fork")
     race.compare("framed, Python client", "bio4d", 3)
 
 
@@ -91,6 +99,14 @@ def large(rig):
     race = rig.race("256 MiB put", "MB/s", contenders | {"plain synced write": plain_write})
     race.compare("biod", "bio4d", 1.3)
     race.compare("biod", "plain synced write", 0.85)
+
+    def first_get(address):
+        data = os.urandom(8) + blob[8:]
+        rig.replay(address, "put", [data], 1)
+        return LARGE / 1e6 / rig.replay(address, "get", [data], 1)
+
+    contenders = {name: partial(first_get, place) for name, place in addresses.items()}
+    rig.race("256 MiB get, the first after its put", "MB/s", contenders).compare("biod", "bio4d", 2)
 
     addresses["biod --trust-fs"] = rig.biod(*POOL, "--trust-fs").address
     for address in addresses.values():
@@ -147,9 +163,11 @@ def startup(rig):
     contenders = {
         "python -c pass": partial(milliseconds, sys.executable, "-c", "pass"),
         "blobio get": partial(milliseconds, *get),
+        "last release": partial(milliseconds, str(last_release().bin / "blobio"), *get[1:]),
     }
     race = rig.race("a whole command", "ms", contenders, rounds=60)
     race.compare("blobio get", "python -c pass", at_most=3)
+    race.compare("blobio get", "last release")
 
 
 def _fill(root, count):
