@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import json
+from contextlib import ExitStack
 from urllib.parse import unquote
 
 from biod.gateway import conditions, guard, links, transfer
 from biod.gateway.exchange import JSON, TEXT, Exchange
+from biod.gateway.public import PublicStore
 from blobio import udig as udigs
 from blobio.blob import PAGE
-from blobio.errors import not_found
+from blobio.errors import BlobioError, not_found
+from blobio.tenure import COLLECTABLE
 from blobio.units import parse_count
-from blobio.wire import bodies
+from blobio.wire import batches, bodies
 
 _DEFAULT_PAGE = 1000
 
@@ -26,9 +29,9 @@ def collection(exchange: Exchange) -> None:
 
 
 def member(exchange: Exchange, name: str) -> None:
-    if name in ("has", "keep"):
+    if name in _IN_BULK:
         exchange.require(b"POST")
-        (_has if name == "has" else _keep)(exchange)
+        _IN_BULK[name](exchange)
     else:
         blob(exchange, udigs.parse(unquote(name) if "%" in name else name))
 
@@ -66,7 +69,7 @@ def _get(exchange: Exchange, udig: str) -> None:
         if head.method == b"HEAD":
             transfer.send_head(exchange, headers, size)
             return
-    with verbs.open(request) as found:
+    with verbs.open(request, partly=b"range" in head.headers) as found:
         transfer.send(exchange, found, headers, udig)
 
 
@@ -76,6 +79,8 @@ def _put(exchange: Exchange, name: str) -> None:
     guard.to_write(exchange)
     base = links.base_path(exchange)
     with verbs.receive(request, name, max(exchange.head.size, 0)) as intake:
+        if "collectable" in exchange.query():
+            intake.tenure = COLLECTABLE
         if conditions.is_conditional(exchange.head):
             conditions.check(exchange.head, name if _is_stored(exchange, name) else None)
         transfer.receive(exchange, intake)
@@ -97,6 +102,7 @@ def _delete(exchange: Exchange, udig: str) -> None:
     request = exchange.begin("take", udig)
     guard.to_write(exchange)
     exchange.verbs.permit("take")
+    PublicStore(exchange.verbs.context.root).shown(udig)
     with exchange.verbs.context.root.claim(udig) as claim:
         conditions.check(exchange.head, udig)
         request.chat = "ok,ok,"
@@ -119,11 +125,45 @@ def _list(exchange: Exchange) -> None:
 def _has(exchange: Exchange) -> None:
     guard.to_read(exchange)
     exchange.verbs.permit("eat")
+    store = exchange.verbs.store
+    measure = store.known_sizes if "known" in exchange.query() else store.sizes
     names = bodies.parse_udigs(exchange.small_body())
-    exchange.respond(200, TEXT, bodies.format_sizes(exchange.verbs.store.sizes(names)))
+    numbers = store.tenures(names) if exchange.path.endswith("/tenure") else measure(names)
+    exchange.respond(200, TEXT, bodies.format_sizes(numbers))
 
 
 def _keep(exchange: Exchange) -> None:
     guard.to_write(exchange)
     kept = exchange.verbs.keep_present(bodies.parse_udigs(exchange.small_body()))
     exchange.respond(200, TEXT, bodies.format_udigs(kept))
+
+
+def _stash(exchange: Exchange) -> None:
+    """Small collectable blobs, which share their syncs."""
+    verbs = exchange.verbs
+    guard.to_write(exchange)
+    verbs.permit("put")
+    blobs = batches.parse_blobs(exchange.small_body())
+    outcomes: list[BlobioError | None] = []
+    with ExitStack() as stack:
+        puts = []
+        for udig, data in blobs:
+            request, intake = (
+                verbs.begin("put", udig),
+                stack.enter_context(verbs.store.receive(udig)),
+            )
+            intake.tenure = COLLECTABLE
+            try:
+                verbs.feed(request, intake, data)
+            except BlobioError as error:
+                intake.failure = error
+            puts.append((request, intake))
+        verbs.store.commit([intake for _, intake in puts if not intake.failure])
+        for request, intake in puts:
+            outcomes.append(verbs.fail(request, intake.failure) if intake.failure else None)
+            if not intake.failure:
+                verbs.record(request)
+    exchange.respond(200, TEXT, batches.format_outcomes(outcomes))
+
+
+_IN_BULK = {"has": _has, "tenure": _has, "keep": _keep, "stash": _stash}

@@ -27,7 +27,7 @@ _STATUS_LINES = {
     for status in HTTPStatus
 }
 _BATCH = 64 << 10
-_LOOK_EVERY = 0.1
+_LOOK_EVERY, _WORD_EVERY = 0.1, 1.0
 _date = (0, "")
 
 
@@ -54,11 +54,12 @@ class Exchange:
     """A route sets `request` once the request is a blob's, so that a failure gets its record."""
 
     request: Request | None = None
+    space = ""  # whose tokens apply
     has_begun = False  # the response's head has been made
     is_lfs = False  # a refusal is in JSON
     is_lost = False  # the client has left, or stalled
     _is_reading = False
-    _next_look = 0.0
+    _next_look = _next_word = 0.0
     _sent_early = 0
 
     def __init__(self, verbs: Verbs, connection: Connection, scheme: str, head: Head) -> None:
@@ -174,6 +175,22 @@ class Exchange:
         if is_long and self.connection.has_stopped_sending() and is_silent:
             self.connection.write(b"H")
             self._sent_early = 1
+        elif is_silent and now >= self._next_word and self._wants_progress():
+            if self._next_word:
+                self.connection.write(b"HTTP/1.1 102 Processing\r\n\r\n")
+            self._next_word = now + _WORD_EVERY
+
+    def _wants_progress(self) -> bool:
+        """Many clients and proxies would take a 102 for the answer, so it must be asked for."""
+        asked = self.head.headers
+        is_direct = not any(
+            name.startswith((b"x-forwarded", b"forwarded", b"via")) for name in asked
+        )
+        return b"processing" in asked.get(b"prefer", b"") and is_direct and not self.head.is_old
+
+    def outlast_client(self) -> None:
+        """From here on, to stop halfway would leave blobs that no name reaches."""
+        self.verbs.context.on_progress = None
 
     def require(self, *methods: bytes) -> None:
         if self.head.method not in methods:

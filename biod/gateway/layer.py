@@ -7,7 +7,8 @@ from blobio.address import HTTP, HTTPS
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Mapping, Sequence
+    from typing import Any
 
 
 class Defaults:
@@ -15,10 +16,13 @@ class Defaults:
     write_token: Sequence[bytes] = ()
     anonymous_write = False
     public_url = ""
+    space: Mapping[str, Mapping[str, Any]] = {}  # each one's table, with the defaults filled in
 
 
 LAYER = Layer(
     settings=Hook("biod.gateway.settings"),
     dialects=dict.fromkeys((HTTP, HTTPS), Hook("biod.gateway.session")),
+    chore=Hook("biod.gateway.spaces.declared:Trimmer", when=("space",)),
+    gauges=Hook("biod.gateway.spaces.declared:gauges", when=("space",)),
     guarded=("metrics",),
 )

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 from biod.gateway.exchange import Exchange
 from blobio.blob import Blob
-from blobio.errors import TooLarge
+from blobio.errors import TooLarge, Unsupported
+from blobio.tenure import OWNED
 
 
 class Objects:
@@ -32,9 +33,14 @@ class Objects:
             return []
         if verify:
             return verbs.keep_present(udigs)
-        for udig in udigs:
+        try:
+            tenures = verbs.store.tenures(udigs) if udigs else ()
+        except Unsupported:  # a parent that is too old to have any but owned blobs
+            tenures = [OWNED] * len(udigs)
+        owned = [udig for udig, tenure in zip(udigs, tenures, strict=True) if tenure == OWNED]
+        for udig in owned:
             verbs.record(verbs.begin_keep(udig))
-        return udigs
+        return owned
 
     def check_room(self, size: int, promised: int) -> None:
         """Raise if a put of this size would fail, after others of `promised` bytes."""

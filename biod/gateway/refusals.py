@@ -13,8 +13,8 @@ from blobio.errors import BlobioError, UsageError
 from blobio.text import one_line
 
 _STATUS_BY_ERRNO = {
-    1: 403, 2: 404, 11: 503, 13: 403, 16: 409, 22: 400, 27: 413, 28: 507, 38: 501, 40: 508, 84: 400,
-    110: 408,
+    1: 403, 2: 404, 11: 503, 13: 403, 16: 409, 17: 409, 22: 400, 27: 413, 28: 507, 38: 501,
+    40: 508, 84: 400, 110: 408,
 }  # fmt: skip
 
 

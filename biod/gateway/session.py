@@ -6,6 +6,7 @@ import time
 
 from biod.gateway.exchange import Exchange
 from biod.gateway.heads import MAX_HEAD, TLS_HANDSHAKE, Head, HttpError, WrongPort, is_foreign
+from biod.gateway.public import PublicStore
 from biod.gateway.refusals import closing_response, refuse
 from biod.gateway.routes import preload as preload
 from biod.gateway.routes import route
@@ -37,6 +38,14 @@ def turn_away(scheme: str, refusal: BlobioError) -> bytes:
 
 
 def serve(verbs: Verbs, connection: Connection, scheme: str) -> None:
+    verbs.store = PublicStore(verbs.context.root)
+    try:
+        _serve_requests(verbs, connection, scheme)
+    finally:
+        verbs.close_pin()
+
+
+def _serve_requests(verbs: Verbs, connection: Connection, scheme: str) -> None:
     context = verbs.context
     is_first = True
     while is_first or connection.await_or_park(_has_head):

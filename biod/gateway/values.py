@@ -46,10 +46,6 @@ class Values:
         """Return whether the key was there."""
         raise NotImplementedError
 
-    def move(self, key: bytes, new_key: bytes, check: Check | None) -> bool:
-        """Return whether the new key is new. `check` is about that one."""
-        raise HttpError(403, "only a space's keys can be moved")
-
     def children(self, folder: bytes) -> Iterator[tuple[bytes, Value | None]]:
         """Yield the keys and the folders just below a folder. A folder has no value."""
         raise HttpError(403, "only a space's keys can be listed")
@@ -91,11 +87,12 @@ def send(exchange: Exchange, value: Value | None) -> None:
             transfer.send(exchange, blob, headers, value.tag)
 
 
-def put(values: Values, key: bytes) -> bool:
+def put(values: Values, key: bytes, rule: Check | None = None) -> bool:
+    """`rule` is the face's own, and comes before the request's preconditions."""
     values.begin("put")
     if values.exchange.head.headers.get(b"content-encoding", b"").lower() not in (b"", b"identity"):
         raise HttpError(415, "a value must be sent unencoded", "Accept-Encoding: identity\r\n")
-    if check := _preconditions(values.exchange):
+    if check := _preconditions(values.exchange, rule):
         check(values.find(key))  # spares the client its upload
     return values.put(key, check)
 
@@ -107,8 +104,10 @@ def delete(values: Values, key: bytes) -> None:
         raise missing()
 
 
-def _preconditions(exchange: Exchange) -> Check | None:
+def _preconditions(exchange: Exchange, rule: Check | None = None) -> Check | None:
     def check(value: Value | None) -> None:
+        if rule:
+            rule(value)
         conditions.check(exchange.head, *((value.tag, value.modified) if value else (None, None)))
 
-    return check if conditions.is_conditional(exchange.head) else None
+    return check if conditions.is_conditional(exchange.head) else rule

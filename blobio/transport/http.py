@@ -5,30 +5,40 @@ from __future__ import annotations
 import json
 import os
 import socket
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 from blobio.address import HTTPS, ONE_STAGE, Address, endpoint
 from blobio.blob import PAGE, SMALL, Blob, StreamedBlob, verified, verified_whole
 from blobio.errors import (
+    EINVAL,
     BlobioError,
     Denied,
     ProtocolError,
     Refused,
     Unavailable,
+    Unsupported,
     UsageError,
     VerificationError,
     describe,
     refusal,
 )
 from blobio.files.source import name_of
+from blobio.tenure import COLLECTABLE
 from blobio.text import one_line
 from blobio.transport.base import Transport
 from blobio.transport.connection import Dialer
 from blobio.transport.http_client import Response, format_request, with_tls
-from blobio.wire import bodies
-from blobio.wire.framed import MAX_BODY
+from blobio.wire import batches, bodies
+from blobio.wire.framed import MAX_BODY, NAME_READS
+
+if TYPE_CHECKING:
+    from blobio.names import Catalog
+
+Result = TypeVar("Result")
 
 _LOST = (OSError, Unavailable, ProtocolError)
+_UNKNOWN_TO_OLD_SERVERS = ("no such path;", "'stash' is not a udig", "'tenure' is not a udig")
 _ERRNO_BY_STATUS = {401: 13, 403: 13, 404: 2, 413: 27, 502: 11, 503: 11, 504: 11, 507: 28}
 
 
@@ -77,7 +87,7 @@ class HttpTransport(Transport):
             if address.host
             else "localhost"
         )
-        self._headers = f"Host: {host}\r\nAccept-Encoding: identity\r\n"
+        self._headers = f"Host: {host}\r\nAccept-Encoding: identity\r\nPrefer: processing\r\n"
         self._headers += f"Authorization: Bearer {token}\r\n" if token else ""
         self._pid = os.getpid()
         self.idle = [self._connect()]
@@ -111,9 +121,16 @@ class HttpTransport(Transport):
             answer.release()
 
     def put(self, blob: Blob) -> str:
+        return self._upload(blob, [])
+
+    def _upload(self, blob: Blob, query: list[str]) -> str:
         name = name_of(blob)
-        method, path = ("PUT", "/blobs/") if ":" in name else ("POST", "/blobs?algorithm=")
-        if self._ask(method, path + name, blob).read() != f"{blob.udig}\n".encode():
+        method, path = ("PUT", f"/blobs/{name}") if ":" in name else ("POST", "/blobs")
+        query = query if ":" in name else [*query, f"algorithm={name}"]
+        if (
+            self._ask(method, f"{path}?{'&'.join(query)}".rstrip("?"), blob).read()
+            != f"{blob.udig}\n".encode()
+        ):
             raise VerificationError(
                 f"the bytes sent were {blob.udig}, but the server stored others"
             )
@@ -134,7 +151,16 @@ class HttpTransport(Transport):
         self._ask("GET", f"/blobs/{udig}?verify").read()
 
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
-        pages = self._ask_about("has", udigs)
+        return self._numbers("has", udigs)
+
+    def known_sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        return self._numbers("has?known", udigs)
+
+    def tenures(self, udigs: Sequence[str]) -> Sequence[int | None]:
+        return self._of_names(lambda: self._numbers("tenure", udigs))
+
+    def _numbers(self, question: str, udigs: Sequence[str]) -> list[int | None]:
+        pages = self._ask_about(question, udigs)
         return [size for count, body in pages for size in bodies.parse_sizes(body, count)]
 
     def keep_many(self, udigs: Sequence[str]) -> list[bool]:
@@ -147,11 +173,77 @@ class HttpTransport(Transport):
 
     def _ask_about(self, question: str, udigs: Sequence[str]) -> Iterator[tuple[int, bytes]]:
         for start in range(0, len(udigs), PAGE):
-            body = bodies.format_udigs(batch := udigs[start : start + PAGE])
-            yield (
-                len(batch),
-                self._ask("POST", f"/blobs/{question}", Blob("", len(body), body)).read(),
-            )
+            batch = udigs[start : start + PAGE]
+            yield len(batch), self._post(f"/blobs/{question}", bodies.format_udigs(batch))
+
+    def _post(self, path: str, body: bytes = b"") -> bytes:
+        return self._ask("POST", path, Blob("", len(body), body)).read()
+
+    def catalog(self) -> Catalog:
+        from blobio.wire.names import RemoteCatalog
+
+        return RemoteCatalog(self._ask_of_names)
+
+    def _ask_of_names(self, verb: str, body: bytes) -> bytes:
+        if verb not in NAME_READS:  # a fresh connection's request is never sent twice
+            self.close()
+        return self._of_names(lambda: self._post(f"/names?verb={verb}", body))
+
+    def _of_names(self, ask: Callable[[], Result]) -> Result:
+        try:
+            return ask()
+        except Refused as error:
+            if error.errno != EINVAL or not str(error).startswith(_UNKNOWN_TO_OLD_SERVERS):
+                raise
+            raise Unsupported("this server is too old to keep names; upgrade it") from None
+
+    def hold(self, pin: str, udigs: Sequence[str], tenure: int = COLLECTABLE) -> list[bool]:
+        _check_tenure(tenure)
+        reply = self._of_names(lambda: self._post(f"/pins/{pin}", bodies.format_udigs(udigs)))
+        held = set(reply.decode("latin-1").split())
+        return [udig in held for udig in udigs]
+
+    def release(self, pin: str) -> None:
+        self._of_names(lambda: self._ask("DELETE", f"/pins/{pin}").read())
+
+    def stash_many(
+        self, blobs: Iterable[Blob], tenure: int = COLLECTABLE
+    ) -> Iterator[str | BlobioError]:
+        _check_tenure(tenure)
+        batch: list[tuple[str, bytes]] = []
+        size = 0
+        for blob in blobs:
+            data = blob.data if blob.size <= SMALL and blob.udig else None
+            if data is None or size + len(data) > batches.MOST_BYTES or len(batch) == batches.MOST:
+                yield from self._stash(batch)
+                batch, size = [], 0
+            if data is not None:
+                batch.append((blob.udig, data))
+                size += len(data)
+                continue
+            try:
+                yield self._upload(blob, ["collectable"])
+            except Refused as error:
+                yield error
+        yield from self._stash(batch)
+
+    def _stash(self, batch: list[tuple[str, bytes]]) -> list[str | BlobioError]:
+        if not batch:
+            return []
+        try:
+            reply = self._of_names(lambda: self._post("/blobs/stash", batches.format_blobs(batch)))
+        except Refused as error:
+            return [error] * len(batch)
+        outcomes = batches.parse_outcomes(reply, len(batch))
+        return [outcome or udig for outcome, (udig, _) in zip(outcomes, batch, strict=True)]
+
+    def prune(self, delete: bool, grace: float) -> tuple[int, int]:
+        reply = self._of_names(lambda: self._post(f"/prune?grace={grace:.0f}{'&delete' * delete}"))
+        try:
+            found = json.loads(reply)
+            return int(found["blobs"]), int(found["bytes"])
+        except (ValueError, TypeError, KeyError, RecursionError):
+            raise ProtocolError("the answer to prune is not the expected JSON") from None
 
     def list_page(self, after: str, limit: int = PAGE) -> Sequence[tuple[str, int]]:
         body = self._ask("GET", f"/blobs?limit={limit}&after={after}").read()
@@ -255,6 +347,11 @@ class HttpTransport(Transport):
         except OSError:
             return False
         return True
+
+
+def _check_tenure(tenure: int) -> None:
+    if tenure != COLLECTABLE:
+        raise Denied("Permission denied: a space's blobs can be copied only through a native port")
 
 
 def _refusal(answer: _Answer) -> BlobioError:

@@ -9,7 +9,7 @@ import shutil
 
 import pytest
 from support.harness import MIB, need_peer, need_program, wait_until
-from support.web import WEB, alone, beside, hex_of
+from support.web import alone, beside, hex_of
 
 TOKEN = "w-secret"
 
@@ -34,12 +34,14 @@ class Rig:
 
 
 @pytest.fixture
-def rig(request, serve, tmp_path):
+def rig(request, serve_spaces, tmp_path):
     """The parameter is the path of the top: the server's own, or a space's."""
-    flags = ("--cacher", "--prefork", 3, "--write-token", TOKEN)
+    token = f'write-token = "{TOKEN}"\n'
+    space = '[space.team]\nsize = "1G"\nevict = true\nread-token = "other"\n'
+    settings = space + token if request.param == "/team" else "cacher = true\n" + token
     (tmp_path / "home").mkdir()
     (tmp_path / "work").mkdir()
-    return Rig(serve(*flags, listen=WEB, under=alone()), request.param, tmp_path / "work")
+    return Rig(serve_spaces(settings, under=alone()), request.param, tmp_path / "work")
 
 
 def tops(*paths):
@@ -49,7 +51,7 @@ def tops(*paths):
 SOURCES = {f"{number}.c": f"int f(void) {{ return {number}; }}\n" for number in range(3)}
 
 
-@tops("")
+@tops("", "/team")
 @pytest.mark.parametrize("place", ["/keys/cc", "|layout=bazel"])
 def test_ccache(rig, place):
     ccache, compiler = need_program("ccache"), need_program("gcc")
@@ -66,7 +68,7 @@ def test_ccache(rig, place):
     assert (build("first"), build("second")) == ([3, 0, 0], [0, 3, 0])
 
 
-@tops("")
+@tops("", "/team")
 def test_sccache(rig):
     sccache, compiler = need_peer("sccache") / "sccache", need_program("gcc")
     env = {
@@ -92,8 +94,9 @@ def test_sccache(rig):
         rig.run(sccache, "--stop-server", env=env)
 
 
-@tops("")
-@pytest.mark.parametrize("scheme", ["http"])
+@pytest.mark.parametrize(
+    ("rig", "scheme"), [("", "http"), ("/team", "http"), ("/team", "webdav")], indirect=["rig"]
+)
 def test_dvc(rig, scheme):
     dvc = need_peer("dvc") / "dvc"
     env = {"DVC_NO_ANALYTICS": 1, "DVC_SITE_CACHE_DIR": rig.folder.parent / "site"}
@@ -118,7 +121,7 @@ def test_dvc(rig, scheme):
     assert {name: (rig.folder / name).read_bytes() for name in files} == files
 
 
-@tops("")
+@tops("/team")
 def test_gradle(rig):
     gradle = [need_program("gradle"), "--no-daemon", "--build-cache", "make"]
     rig.write(
@@ -162,7 +165,7 @@ make = rule(implementation = _make)
 """
 
 
-@tops("/some/prefix")
+@tops("/some/prefix", "/team")
 def test_bazel(rig):
     bazel = [need_program("bazel"), f"--output_user_root={rig.folder.parent}/bazel"]
     bazel += ["--max_idle_secs=60", "--host_jvm_args=-XX:TieredStopAtLevel=1"]

@@ -17,11 +17,12 @@ ACTION = f"/ac/{hex_of(b'action')}"
 
 
 @pytest.fixture
-def web(serve):
-    return Web(serve("--cacher", "--prefork", 2, listen=WEB))
+def web(serve_spaces):
+    return Web(serve_spaces("[space.s]", "--cacher", "--prefork", 2))
 
 
-def test_an_action_with_any_output_gone_is_a_miss(web, top=""):
+@pytest.mark.parametrize("top", ["", "/s"])
+def test_an_action_with_any_output_gone_is_a_miss(web, top):
     tree = field(1, field(1, field(1, b"a"), digest(2, b"in top")))
     tree += field(2, field(1, digest(2, b"in child")))
     result = field(2, field(1, b"out"), digest(2, b"file")) + field(2, digest(2, b""))
@@ -39,7 +40,11 @@ def test_an_action_with_any_output_gone_is_a_miss(web, top=""):
         assert (web("PUT", top + ACTION, other), web("GET", top + ACTION)) == (200, 200)
 
 
-def test_any_prefix_may_come_before_ac_and_cas_but_keys_stay_keys(web):
+def test_any_prefix_may_come_before_ac_and_cas_while_no_space_is_declared(web):
+    assert web("PUT", f"/team/cas/{hex_of(b'x')}", b"x") == 404
+    web.server.configure("")
+    assert web.server.reload()
+    web = Web(web.server)
     for area in ("ac", "cas"):
         path = f"/{area}/{hex_of(b'x')}"
         assert web("PUT", f"/team/linux{path}", b"x") == 201
@@ -76,6 +81,17 @@ def test_webdav_on_the_cacher(web):
     assert web("PROPFIND", "/keys/a/", Depth="1") == web("PROPFIND", "/keys/a/") == 403
     assert web("OPTIONS", "/keys/") == 200 and "PROPFIND" in web.header("Allow")
     assert [web("DELETE", "/keys/a/%3C&b") for _ in range(2)] == [204, 404]
+
+
+def test_a_spaces_folders_are_listed(web):
+    for key in ("a", "a.b", "a/1", "a/2/x", "a/2/y", "a/2%FF", "a/3/x", "a0"):
+        assert web("PUT", f"/s/keys/{key}", b"xy") == 201
+    folder = {"": None, "1": "2", "2/": None, "2%FF": "2", "3/": None}
+    assert described(web, "/s/keys/a/", 1) == {f"/s/keys/a/{k}": v for k, v in folder.items()}
+    assert described(web, "/s/keys/a/2", 0) == {"/s/keys/a/2/": None}
+    assert list(described(web, "/s/keys", 1))[1:] == [f"/s/keys/a{k}" for k in ("", ".b", "/", "0")]
+    assert web("PROPFIND", "/s/keys/b", Depth="1") == 404
+    assert web("PUT", "/s/keys/" + "x" * 1000, b"") == 414
 
 
 def test_the_top_levels_keys_are_the_cachers(serve, model):

@@ -11,8 +11,8 @@ PAST, FUTURE = "Sun, 06 Nov 1994 08:49:37 GMT", "Fri, 01 Jan 2100 00:00:00 GMT"
 
 
 @pytest.fixture
-def web(serve):
-    return Web(serve("--cacher", "--prefork", 4, listen=WEB))
+def web(serve_spaces):
+    return Web(serve_spaces("[space.s]", "--cacher", "--prefork", 4))
 
 
 def test_statuses_of_heads(web):
@@ -45,10 +45,12 @@ def test_a_request_that_stalls_gets_408(serve, model):
             assert read(sock).startswith(b"HTTP/1.1 408")
 
 
-@pytest.mark.parametrize("top", ["/keys/", "/ac/", "/cas/", "/blobs/sha256:"])
+@pytest.mark.parametrize(
+    "top", ["/keys/", "/ac/", "/cas/", "/blobs/sha256:", "/s/keys/", "/s/cas/"]
+)
 def test_a_failed_precondition_or_a_part_changes_nothing(web, top):
     path = top + hex_of(WHOLE)
-    new = b"new" if top in ("/keys/", "/ac/") else WHOLE
+    new = b"new" if top in ("/keys/", "/ac/", "/s/keys/") else WHOLE
     assert web("PUT", path, WHOLE, If_Match="*") == 412
     assert web("DELETE", path, If_Match="*") == web("GET", path, If_Match="*") == 404
     assert web("PUT", path, WHOLE, If_None_Match="*") == 201
@@ -90,20 +92,21 @@ def test_dates_as_preconditions(web):
     assert web("PUT", "/keys/k", b"\x1f\x8b", Content_Encoding="gzip") == 415
 
 
-def test_conditional_writes_lose_no_update(web):
+@pytest.mark.parametrize("path", ["/keys/n", "/s/keys/n"])
+def test_conditional_writes_lose_no_update(web, path):
     def add_ten(_):
         own = Web(web.server)
         added = 0
         while added < 10:
-            own("GET", "/keys/n")
-            status = own("PUT", "/keys/n", b"%d" % (int(own.body) + 1), If_Match=own.header("ETag"))
+            own("GET", path)
+            status = own("PUT", path, b"%d" % (int(own.body) + 1), If_Match=own.header("ETag"))
             assert status in (200, 412)
             added += status == 200
 
-    web("PUT", "/keys/n", b"0")
+    web("PUT", path, b"0")
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(add_ten, range(4)))
-    assert (web("GET", "/keys/n"), web.body) == (200, b"40")
+    assert (web("GET", path), web.body) == (200, b"40")
 
 
 def test_a_refused_body_that_has_all_come_does_not_end_the_connection(web):

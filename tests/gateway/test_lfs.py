@@ -4,6 +4,8 @@ import json
 import os
 import re
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import quote
 
 import pytest
 from support.harness import (
@@ -18,7 +20,7 @@ from support.harness import (
     sha256,
     wait_until,
 )
-from support.web import WEB, Web, hex_of
+from support.web import WEB, Web, basic, hex_of
 
 TOKENS = ("--read-token", "r-secret", "--write-token", "w-secret")
 FILES = {"large.bin": os.urandom(3 * MIB), "small.bin": b"x"}
@@ -145,3 +147,63 @@ def test_100_gib_that_is_stored_is_not_read_or_asked_for(serve):
         path.touch()
         os.truncate(path, size)
     assert web.batch("/lfs", "upload", *objects, b"new") == [[]] * 100 + [["upload"]]
+
+
+def test_in_a_space_a_lock_stops_anothers_push(serve_spaces, tmp_path):
+    server = serve_spaces('[space.game]\nread-token = ["r-secret"]\nwrite-token = ["w-secret"]')
+    git, other = Git(tmp_path, f"{server.address}/game.git/info/lfs"), "other:w-secret"
+    git.push_and_clone()
+    git("-C", "work", "lfs", "lock", "small.bin")
+    assert "already locked" in git("-C", "fresh", "lfs", "lock", "small.bin", who=other, status=2)
+    assert git("-C", "fresh", "lfs", "locks", who="x:r-secret").split()[:2] == ["small.bin", "git"]
+    git.commit("fresh", {"small.bin": b"changed"})
+    assert "small.bin - git" in git.push("fresh", who=other, status=1)
+    git("-C", "fresh", "lfs", "unlock", "small.bin", who=other, status=2)
+    git("-C", "work", "lfs", "unlock", "small.bin")
+    git.push("fresh", who=other)
+
+
+def test_the_locking_api(serve_spaces):
+    server = serve_spaces('[space.s]\nwrite-token = ["one", "two"]\n[space.t]')
+    mine, by_token, by_name = (
+        Web(server, Authorization=basic(token, user))
+        for token, user in (("one", "a"), ("two", "a"), ("one", "b"))
+    )
+    paths = [f"<é {number}>/x" for number in range(5)]
+    locks = [mine.json("POST", "/s/lfs/locks", {"path": path}, 201)["lock"] for path in paths]
+    first, unlock = locks[0], f"/s/lfs/locks/{locks[0]['id']}/unlock"
+    assert (first["path"], first["owner"], len(first)) == (paths[0], {"name": "a"}, 4)
+    assert mine.json("POST", "/s/lfs/locks", {"path": paths[0]}, 409)["lock"] == first
+    assert mine.json("GET", "/t/lfs/locks") == {"locks": []}
+    for query, found in {
+        f"path={quote(paths[0])}": [first],
+        f"id={first['id']}": [first],
+        f"id={first['id']}&path={quote(paths[1])}": [],
+        "id=7": [],
+    }.items():
+        assert mine.json("GET", f"/s/lfs/locks?{query}") == {"locks": found}
+    pages = [{"next_cursor": ""}]
+    while (cursor := pages[-1].get("next_cursor")) is not None:
+        pages.append(mine.json("POST", "/s/lfs/locks/verify", {"cursor": cursor, "limit": 2}))
+    assert [(len(page["ours"]), page["theirs"]) for page in pages[1:]] == [
+        (2, []),
+        (2, []),
+        (1, []),
+    ]
+    for other in (by_token, by_name):
+        assert len(other.json("POST", "/s/lfs/locks/verify", {})["theirs"]) == 5
+        assert other.json("POST", unlock, {}, 403)["message"]
+    assert by_name.json("POST", unlock, {"force": True})["lock"] == first
+    mine.json("POST", "/s/lfs/locks", {"path": paths[0]}, 201)
+    mine.json("POST", unlock, {}, 404)
+    for bad in ({}, {"path": 1}, {"path": "x" * 5000}):
+        mine.json("POST", "/s/lfs/locks", bad, 422)
+    mine.json("GET", "/s/lfs/locks?limit=-1", status=422)
+
+
+def test_of_those_who_race_for_a_lock_one_gets_it(serve_spaces):
+    server = serve_spaces("[space.s]", "--prefork", 6)
+    with ThreadPoolExecutor(6) as pool:
+        asked = [f'{{"path": "{number // 6}"}}' for number in range(30)]
+        statuses = list(pool.map(lambda body: Web(server)("POST", "/s/lfs/locks", body), asked))
+    assert sorted(statuses) == [201] * 5 + [409] * 25

@@ -8,15 +8,15 @@ from __future__ import annotations
 import time
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from urllib.parse import quote, unquote_to_bytes, urlsplit
+from urllib.parse import quote, unquote_to_bytes
 
 from biod.gateway import links, values
 from biod.gateway.conditions import format_date
-from biod.gateway.exchange import TEXT, Exchange
+from biod.gateway.exchange import TEXT
 from biod.gateway.heads import HttpError
 from biod.gateway.values import Value, Values
 
-_METHODS = (b"GET", b"HEAD", b"PUT", b"POST", b"DELETE", b"PROPFIND", b"MKCOL", b"MOVE", b"OPTIONS")
+_METHODS = (b"GET", b"HEAD", b"PUT", b"POST", b"DELETE", b"PROPFIND", b"MKCOL", b"OPTIONS")
 _XML = (
     "Content-Type: application/xml; charset=utf-8\r\nCache-Control: no-store\r\n"
     "Content-Security-Policy: sandbox\r\n"
@@ -39,8 +39,6 @@ def serve(store: Values, top: str) -> None:
         if store.find(key):
             raise HttpError(405, "a value has this key", "Allow: GET, HEAD, PUT, DELETE\r\n")
         exchange.respond(201)
-    elif method == b"MOVE":
-        _move(store, top, key)
     elif method == b"OPTIONS":
         allowed = b", ".join(_METHODS).decode()
         exchange.respond(200, f"{TEXT}Allow: {allowed}\r\nDAV: 1\r\nAccept-Ranges: bytes\r\n")
@@ -89,28 +87,3 @@ def _multistatus(top: str, found: Iterable[tuple[bytes, Value | None]]) -> Itera
             "<D:status>HTTP/1.1 200 OK</D:status></D:propstat></D:response>\n"
         ).encode()
     yield b"</D:multistatus>\n"
-
-
-def _move(store: Values, top: str, key: bytes) -> None:
-    exchange = store.exchange
-    store.begin("put")
-    exchange.request = None
-
-    def check(value: Value | None) -> None:
-        if value and exchange.head.headers.get(b"overwrite", b"").upper() == b"F":
-            raise HttpError(412, "the destination has a value, and Overwrite is F")
-
-    if (new_key := _destination(exchange, top)) == key:
-        raise HttpError(403, "the destination is the source")
-    exchange.respond(201 if store.move(key, new_key, check) else 204)
-
-
-def _destination(exchange: Exchange, top: str) -> bytes:
-    try:
-        path = urlsplit(exchange.head.headers[b"destination"]).path
-    except (KeyError, ValueError):
-        raise HttpError(400, "MOVE needs a URL in Destination") from None
-    for start in ((links.base_path(exchange) + top).encode(), top.encode()):
-        if path.startswith(start):
-            return unquote_to_bytes(path[len(start) :])
-    raise HttpError(403, f"the destination must be under {top}")

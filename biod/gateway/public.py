@@ -1,0 +1,121 @@
+"""The store and the names as the gateway's top level has them: with nothing that is a space's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from blobio.blob import Blob
+from blobio.errors import Denied, Failure, not_found
+from blobio.names import SPACES, Catalog, Version
+from blobio.root import Root
+from blobio.store.base import Pin, Store
+from blobio.store.intake import Intake
+from blobio.tenure import PRIVATE
+
+_PAST_SPACES = SPACES[:-1] + chr(ord("/") + 1)  # sorts just after every name of a space
+
+
+class PublicStore(Store):
+    """A private blob is missing here, whether or not its space is still declared."""
+
+    def __init__(self, root: Root) -> None:
+        self._local, self._store = root.local, root.store
+
+    def _are_hidden(self, udigs: Sequence[str]) -> list[bool]:
+        if not self._local.packs():  # so it has never had a space
+            return [False] * len(udigs)
+        # One that is missing now might be private a moment later.
+        hidden = (PRIVATE, None) if self._store is self._local else (PRIVATE,)
+        return [tenure in hidden for tenure in self._local.tenures(udigs)]
+
+    def shown(self, udig: str) -> str:
+        if self._are_hidden([udig])[0]:
+            raise not_found(udig)
+        return udig
+
+    def _masked(self, udigs: Sequence[str], numbers: Sequence[int | None]) -> list[int | None]:
+        pairs = zip(numbers, self._are_hidden(udigs), strict=True)
+        return [None if is_hidden else number for number, is_hidden in pairs]
+
+    def open(self, udig: str) -> Blob:
+        return self._store.open(self.shown(udig))
+
+    def open_part(self, udig: str) -> Blob:
+        return self._store.open_part(self.shown(udig))
+
+    def eat(self, udig: str) -> None:
+        self._store.eat(self.shown(udig))
+
+    def sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        return self._masked(udigs, self._store.sizes(udigs))
+
+    def known_sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        return self._masked(udigs, self._store.known_sizes(udigs))
+
+    def tenures(self, udigs: Sequence[str]) -> Sequence[int | None]:
+        return [tenure or None for tenure in self._store.tenures(udigs)]
+
+    def receive(self, name: str) -> Intake:
+        return self._store.receive(name)
+
+    def commit(self, intakes: Sequence[Intake]) -> None:
+        self._store.commit(intakes)
+
+    def keep(self, udigs: Sequence[str]) -> Sequence[Failure | None]:
+        return self._store.keep(udigs)  # to which a private blob is missing already
+
+    def pin(self, name: str) -> Pin:
+        return self._store.pin(name)
+
+    def catalog(self) -> Catalog:
+        return _PublicCatalog(self._store.catalog())
+
+    def list(self, after: str, limit: int) -> Sequence[tuple[str, int]]:
+        shown: list[tuple[str, int]] = []
+        while len(shown) < limit and (page := self._store.list(after, max(limit, 100))):
+            self._store.observer.progress()
+            pairs = zip(page, self._are_hidden([udig for udig, _ in page]), strict=True)
+            shown += [entry for entry, is_hidden in pairs if not is_hidden]
+            after = page[-1][0]
+        return shown[:limit]
+
+
+class _PublicCatalog(Catalog):
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+
+    def latest(self, names: Sequence[str]) -> list[Version | None]:
+        return self._catalog.latest([_public(name) for name in names])
+
+    def history(self, name: str, after: int, limit: int) -> list[Version]:
+        return self._catalog.history(_public(name), after, limit)
+
+    def page(self, prefix: str, after: str, limit: int) -> list[Version]:
+        page = self._catalog.page(prefix, after, limit)
+        shown = [version for version in page if not version.name.startswith(SPACES)]
+        if page and page[-1].name.startswith(SPACES):  # leap over the rest of them
+            if _PAST_SPACES.startswith(prefix):
+                shown += filter(None, self._catalog.latest([_PAST_SPACES]))
+            shown += self._catalog.page(prefix, _PAST_SPACES, limit)
+        return shown[:limit]
+
+    def set(
+        self,
+        name: str,
+        udig: str,
+        expected: str | None = None,
+        like: tuple[int, int] | None = None,
+        quota: int = 0,
+    ) -> Version:
+        return self._catalog.set(_public(name), udig, expected, like)
+
+    def forget(
+        self, name: str, numbers: Sequence[int] | None = None, expected: str | None = None
+    ) -> int:
+        return self._catalog.forget(_public(name), numbers, expected)
+
+
+def _public(name: str) -> str:
+    if name.startswith(SPACES):
+        raise Denied(f"Permission denied: a name under {SPACES} is reached only through its space")
+    return name

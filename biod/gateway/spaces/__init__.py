@@ -1,0 +1,1 @@
+"""Spaces: parts of the gateway, each with its own names, tokens and quota."""
