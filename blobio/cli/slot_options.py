@@ -96,7 +96,7 @@ def grid_for(options: Namespace) -> Grid:
         raise UsageError("give either --grid or --grid-file")
     require("slots")
     from blobio.slots.grid import Grid
-    from blobio.slots.publish import Policy
+    from blobio.slots.policy import Policy
 
     members = options.grid if options.grid_file is None else Path(options.grid_file)
     return Grid(members, lambda address: dialer_for(options, address), Policy(options.happy))

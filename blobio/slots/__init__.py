@@ -16,6 +16,7 @@ _HOMES = {
     "Grid": "grid",
     "Health": "report",
     "NotEnoughShares": "errors",
+    "OutcomeUnknown": "errors",
     "ShareHealth": "report",
     "Slot": "slot",
     "SlotWarning": "errors",
@@ -28,6 +29,7 @@ __all__ = [
     "Grid",
     "Health",
     "NotEnoughShares",
+    "OutcomeUnknown",
     "ShareHealth",
     "Slot",
     "SlotWarning",
@@ -39,7 +41,7 @@ __all__ = [
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from blobio.slots.caps import Cap
-    from blobio.slots.errors import NotEnoughShares, SlotWarning, UncoordinatedWrite
+    from blobio.slots.errors import NotEnoughShares, OutcomeUnknown, SlotWarning, UncoordinatedWrite
     from blobio.slots.grid import Grid, connect
     from blobio.slots.report import Health, ShareHealth, VersionHealth
     from blobio.slots.slot import Slot

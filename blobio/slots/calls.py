@@ -18,8 +18,10 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 2.0
 _dice = random.SystemRandom()  # rivals that were forked, or seeded alike, must not pause alike
 
 
-def back_off(attempt: int) -> None:
-    time.sleep(_dice.uniform(0, min(_FIRST_PAUSE * 2 ** min(attempt, 16), _LONGEST_PAUSE)))
+def back_off(attempt: int, cost: float = 0) -> None:
+    """`cost` is how long the failed attempt took: a rival's is likely to take as long."""
+    longest = min(_FIRST_PAUSE * 2 ** min(attempt, 16), _LONGEST_PAUSE)
+    time.sleep(_dice.uniform(0, max(longest, cost * min(attempt - 1, 4))))
 
 
 class Calls(Generic[Key, Result]):

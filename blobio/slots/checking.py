@@ -5,24 +5,16 @@ from __future__ import annotations
 from functools import partial
 
 from blobio.errors import BlobioError
-from blobio.slots import hashes, merkle, placement
+from blobio.slots import placement
+from blobio.slots.blocks import verify_blocks
 from blobio.slots.calls import Calls
 from blobio.slots.caps import WRITE, key_of
-from blobio.slots.errors import BadShare
-from blobio.slots.keys import unseal
-from blobio.slots.layout import MDMF_DATA_AT, Version
-from blobio.slots.publish import holdings_of, missing_from
-from blobio.slots.reader import data_span, node_span, require_root, split_blocks, windows
+from blobio.slots.keys import fetch_private_key
+from blobio.slots.layout import Version
+from blobio.slots.publish import holdings_of, missing_from, voters_for
 from blobio.slots.report import Health, ShareHealth, VersionHealth
-from blobio.slots.survey import Home, Share, Survey, numbers_of
-
-_FILLERS_AT_ONCE = 4096
-
-
-def fetch_private_key(share: Share, write_key: bytes) -> bytes:
-    offsets = share.signed.offsets
-    size = min(offsets.private_key_end - offsets.private_key, MDMF_DATA_AT)
-    return unseal(share.fetch([(offsets.private_key, size)])[0], write_key)
+from blobio.slots.share import Home, Share, numbers_of
+from blobio.slots.survey import Survey
 
 
 def verify_all(survey: Survey) -> None:
@@ -33,7 +25,9 @@ def verify_all(survey: Survey) -> None:
         for share in home.shares.values():
             try:
                 if not share.problem:
-                    _verify(share, write_key)
+                    verify_blocks(share.signed, share.number, share.fetch)
+                    if write_key:
+                        fetch_private_key(share.signed, share.fetch, write_key)
             except BlobioError as error:
                 survey.discard(share, survey.failures.get(home.server, error))
 
@@ -43,30 +37,15 @@ def verify_all(survey: Survey) -> None:
     list(calls.outcomes())
 
 
-def _verify(share: Share, write_key: bytes) -> None:
-    shape = share.signed.version.shape
-    climber = merkle.Climber(shape.width)
-
-    def compare_nodes() -> None:
-        runs = climber.drain()
-        stored = share.fetch([node_span(share, place, len(run)) for place, run in runs])
-        if stored != [run for _, run in runs]:
-            raise BadShare("its blocks do not match its block hash tree")
-
-    if not share.signed.is_regular:
-        raise BadShare("its offsets are wrong")
-    for window in windows(shape, 0, shape.segments):
-        for block in split_blocks(shape, share.fetch([data_span(share, window)])[0]):
-            climber.add(hashes.block_hash(*block))
-        compare_nodes()
-    for position in range(shape.segments, shape.width):
-        climber.add(hashes.filler_leaf(position))
-        if position % _FILLERS_AT_ONCE == 0:
-            compare_nodes()
-    compare_nodes()
-    require_root(share, climber.root())
-    if write_key:
-        fetch_private_key(share, write_key)
+def needs_repair(survey: Survey) -> bool:
+    best, electorate = survey.require_best(), survey.electorate()
+    held, n = holdings_of(survey, best), best.shape.n
+    if best != survey.newest() or missing_from(held, n):
+        return True
+    if any(number >= n or home.is_draining for home in held for number in home.shares):
+        return True
+    proposal = electorate.proposal
+    return proposal is not None and proposal.voters != voters_for(electorate, held, n)
 
 
 def _describe(survey: Survey, version: Version, shares: list[Share]) -> VersionHealth:
@@ -89,7 +68,8 @@ def _problems(survey: Survey, versions: dict[Version, VersionHealth]) -> list[st
     if (best := survey.best()) is None:
         problems.append("no version can be recovered")
     else:
-        found, ideal = versions[best], min(best.shape.n, survey.grid_size)
+        draining = [home for home in survey.homes() if home.is_draining]
+        found, ideal = versions[best], min(best.shape.n, survey.grid_size - len(draining))
         is_clean = len(versions) == 1 and not survey.damaged()
         if found.shares < found.n:
             problems.append(f"{found.shares} of {found.n} shares")
@@ -97,6 +77,10 @@ def _problems(survey: Survey, versions: dict[Version, VersionHealth]) -> list[st
             problems.append(f"spread over {found.servers} of {ideal} servers")
         elif is_clean and missing_from(holdings_of(survey, best), found.n):
             problems.append("shares are spread unevenly")
+        if count := sum(len(home.shares) for home in draining):
+            problems.append(f"{count} on servers that are draining")
+        if not (electorate := survey.electorate()).has_quorum:
+            problems.append(f"no quorum, with {electorate.tally(electorate.holders)}")
     if len(versions) > 1:
         problems.append(f"{len(versions)} versions")
     if bad := survey.damaged():
@@ -119,7 +103,7 @@ def health_of(survey: Survey) -> Health:
                 server=home.server.name,
                 number=share.number,
                 version=versions[share.front.version] if share.front else None,
-                problem=str(share.problem or ""),
+                problem=str(share.problem or share.flaw or ""),
             )
             for home in homes
             for share in home.shares.values()

@@ -30,13 +30,9 @@ def _write(number: int, offset: int, *parts: Chunk) -> Steps:
 class Draft:
     """Writes whole shares. `steps` may be run again, for other share numbers."""
 
-    is_whole = True
-
     def __init__(
         self, signer: Signer, sequence: int, shape: Shape, segments: SegmentBuffer
     ) -> None:
-        if sequence > layout.LAST_SEQUENCE:
-            raise BlobioError("the slot is worn out: it has used its last sequence number")
         self.sequence = sequence
         self.shape = shape
         self.offsets = layout.offsets_for(
@@ -113,13 +109,10 @@ class Draft:
             front = Front(version, self.offsets, self._signer.public_key, signature, chain)
             for offset, data in layout.pack_front(front, self._signer.sealed_key):
                 yield _write(number, offset, data)
-            yield number, [wire.step("truncate", number, self.offsets.end)]
 
 
 class Patch(Draft):
     """Changes a run of segments in MDMF shares that stay where they are."""
-
-    is_whole = False
 
     def __init__(
         self,

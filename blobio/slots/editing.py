@@ -8,14 +8,15 @@ from itertools import chain
 
 from blobio.errors import BlobioError
 from blobio.slots import merkle, patience, placement
+from blobio.slots.blocks import node_span, require_root
 from blobio.slots.calls import Calls
 from blobio.slots.caps import READ, SDMF, key_of
 from blobio.slots.draft import Nodes
-from blobio.slots.layout import Shape
-from blobio.slots.publish import Holdings
-from blobio.slots.reader import Reader, node_span, require_root
+from blobio.slots.layout import Shape, Version
+from blobio.slots.reader import Reader
 from blobio.slots.segment_buffer import Chunk, SegmentBuffer
-from blobio.slots.survey import Share
+from blobio.slots.share import Holdings, Share, holdings, numbers_in
+from blobio.slots.turn import Turn
 
 _CHEAP_TO_REWRITE = 1 << 20
 _MOSTLY_PRESENT = 0.7
@@ -47,7 +48,7 @@ def spool_whole(reader: Reader, first: int, edited: SegmentBuffer, whole: Segmen
     whole.extend(chain(reader.segments(0, first), edited, rest))
 
 
-def plan_patch(reader: Reader, run: range, required: int) -> tuple[Holdings, dict[int, Nodes]]:
+def plan_patch(reader: Reader, run: range) -> tuple[Holdings, dict[int, Nodes]]:
     """Return the shares to edit in place, and their trees around the run of segments.
 
     Return none if the file should be written whole instead.
@@ -55,7 +56,7 @@ def plan_patch(reader: Reader, run: range, required: int) -> tuple[Holdings, dic
     survey, shape = reader.survey, reader.version.shape
     homes = survey.homes()
     shares = [s for s in reader.candidates() if s.home in homes and s.signed.is_regular]
-    if shape.format == SDMF or not _are_enough(shape, _holdings(shares), required):
+    if shape.format == SDMF or not _are_enough(shape, holdings(shares)):
         return {}, {}
     calls: Calls[Share, Nodes] = Calls()
     for share in shares:
@@ -66,32 +67,27 @@ def plan_patch(reader: Reader, run: range, required: int) -> tuple[Holdings, dic
             survey.discard(share, outcome)
         else:
             known[share] = outcome
-    if not _are_enough(shape, plan := _holdings(known), required):
-        return {}, {}
-    return plan, {share.number: nodes for share, nodes in known.items()}
+    return holdings(known), {share.number: nodes for share, nodes in known.items()}
 
 
-def _holdings(shares: Iterable[Share]) -> Holdings:
-    held: Holdings = {}
-    for share in shares:
-        held.setdefault(share.home, set()).add(share.number)
-    return held
+def can_patch(turn: Turn, old: Version, plan: Holdings) -> bool:
+    can_win = turn.electorate.is_chosen(old, plan) or turn.waives_quorum
+    return can_win and _are_enough(old.shape, plan) and placement.spread(plan) >= turn.happy
 
 
-def _are_enough(shape: Shape, held: Holdings, required: int) -> bool:
+def _are_enough(shape: Shape, held: Holdings) -> bool:
     """With 2k - 1 shares, either the old or the new version has k however the write ends."""
-    count = len(set().union(*held.values()))
     wanted = _MOSTLY_PRESENT * shape.n if shape.size > _CHEAP_TO_REWRITE else shape.n
-    return count >= max(wanted, 2 * shape.k - 1) and placement.spread(held) >= required
+    return len(numbers_in(held)) >= max(wanted, 2 * shape.k - 1)
 
 
 def _fetch_paths(share: Share, run: range) -> Nodes:
     """Fetch and verify the paths from the run's two ends to the root of the block hash tree."""
-    width = share.signed.version.shape.width
+    front, width = share.signed, share.signed.version.shape.width
     ends = {min(leaf, width - 1) for leaf in (run[0], run[-1])}
     places = list({p for leaf in ends for p in [(0, leaf), *merkle.flanks(width, leaf, leaf + 1)]})
-    nodes = dict(zip(places, share.fetch([node_span(share, p) for p in places]), strict=True))
+    nodes = dict(zip(places, share.fetch([node_span(front, p) for p in places]), strict=True))
     for leaf in ends:
         root = merkle.root_from(width, leaf, [nodes[0, leaf]], nodes)
-        require_root(share, root)
+        require_root(front, share.number, root)
     return nodes | {(merkle.height_of(width), 0): root}

@@ -8,7 +8,7 @@ from blobio.errors import EBUSY, BlobioError, Refused
 
 
 class UncoordinatedWrite(Refused):
-    """Someone else wrote to the slot. This write may or may not have taken effect."""
+    """Someone else wrote to the slot. This write had no effect, and may be tried again."""
 
     errno = EBUSY
 
@@ -17,12 +17,12 @@ class NotEnoughShares(BlobioError):
     """Too few good shares can be read, or too few servers took a write."""
 
 
+class OutcomeUnknown(NotEnoughShares):
+    """A write may have taken effect, or may yet. After any other error, it has not and will not."""
+
+
 class SlotWarning(UserWarning):
     """The operation worked, but met a bad share, or left the slot less safe than it should be."""
-
-
-class Overtaken(UncoordinatedWrite):
-    """The write became readable, and a later one replaced it before it was on every server."""
 
 
 class BadShare(BlobioError):

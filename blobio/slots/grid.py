@@ -15,7 +15,7 @@ from blobio.slots.hashes import HASH_SIZE, fingerprint
 from blobio.slots.keys import Signer
 from blobio.slots.layout import Shape
 from blobio.slots.members import Members, read_members
-from blobio.slots.publish import Policy
+from blobio.slots.policy import Policy
 from blobio.slots.segment_buffer import SegmentBuffer, chunks_of
 from blobio.slots.server import Server
 from blobio.slots.slot import Slot
@@ -39,7 +39,8 @@ def connect(
     """Use these servers: addresses in a list or joined by commas, a grid file, or $BLOBIO_GRID.
 
     `timeout` is the longest silence to bear, in seconds. A write fails unless `happy` distinct
-    servers hold it. `lease_secret` is 32 bytes that make this client's leases its own.
+    servers hold it; if that is under a majority, it needs no quorum, and may be lost.
+    `lease_secret` is 32 bytes that make this client's leases its own.
     """
     if timeout is not None and not timeout > 0:
         raise UsageError("timeout must be above 0, or None")

@@ -11,8 +11,10 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.hashes import SHA256
 
 from blobio.slots import hashes
+from blobio.slots.blocks import Fetch
 from blobio.slots.errors import BadShare
-from blobio.slots.layout import Front
+from blobio.slots.layout import MDMF_DATA_AT, Front, Version
+from blobio.slots.trailer import Proposal
 
 SIGNATURE_SIZE = 256
 _BITS = 8 * SIGNATURE_SIZE
@@ -32,6 +34,16 @@ def authenticate(front: Front, fingerprint: bytes) -> None:
         raise BadShare("its signature is wrong")
 
 
+def authenticate_proposal(front: Front, proposal: Proposal) -> None:
+    if not _is_endorsed(front.public_key, front.version, proposal):
+        raise BadShare("its trailer's signature is wrong")
+
+
+@lru_cache(maxsize=64)
+def _is_endorsed(public_key: bytes, version: Version, proposal: Proposal) -> bool:
+    return _is_signed(public_key, proposal.signature, proposal.signed_bytes(version))
+
+
 @lru_cache(maxsize=64)  # every share of a version has the same signature
 def _is_signed(public_key: bytes, signature: bytes, message: bytes) -> bool:
     try:
@@ -49,6 +61,11 @@ def unseal(sealed_key: bytes, write_key: bytes) -> bytes:
     if hashes.write_key(private_key) != write_key:
         raise BadShare("its private key does not match the cap")
     return private_key
+
+
+def fetch_private_key(front: Front, fetch: Fetch, write_key: bytes) -> bytes:
+    size = min(front.offsets.private_key_end - front.offsets.private_key, MDMF_DATA_AT)
+    return unseal(fetch([(front.offsets.private_key, size)])[0], write_key)
 
 
 class Signer:
@@ -80,3 +97,6 @@ class Signer:
 
     def sign(self, message: bytes) -> bytes:
         return self._key.sign(message, _PSS, SHA256())
+
+    def endorse(self, proposal: Proposal, version: Version) -> Proposal:
+        return proposal._replace(signature=self.sign(proposal.signed_bytes(version)))

@@ -12,3 +12,4 @@ SENDING = 2.0  # for a server to take its share, and again for it to answer
 # For a version that is half written to be finished, before its writer is taken to be dead.
 RIVAL_OF_READER = 0.5
 RIVAL_OF_WRITER = 2.0
+LAST_CALLS = 0.2  # once its version is chosen

@@ -10,53 +10,24 @@ import zfec
 
 from blobio.errors import BlobioError, SourceChanged
 from blobio.slots import hashes, merkle, patience
+from blobio.slots.blocks import Block, data_span, node_span, require_root, split_blocks, windows
 from blobio.slots.calls import Calls
-from blobio.slots.errors import BadShare
 from blobio.slots.keys import crypt
-from blobio.slots.layout import Shape, Version
-from blobio.slots.survey import Share, Survey
+from blobio.slots.layout import Version
+from blobio.slots.share import Share
+from blobio.slots.survey import Survey
 
-Block = tuple[bytes, memoryview]  # with its salt, in MDMF
 Segment = tuple[bytes, bytes]  # a salt and ciphertext
-
-_WINDOW = 2 << 20
-
-
-def windows(shape: Shape, first: int, end: int) -> Iterator[range]:
-    step = max(1, _WINDOW // max(shape.segment_size, 4096))
-    return (range(start, min(start + step, end)) for start in range(first, end, step))
-
-
-def data_span(share: Share, window: range) -> tuple[int, int]:
-    shape = share.signed.version.shape
-    start = shape.block_offset(window.start)
-    return share.signed.offsets.data + start, shape.block_offset(window.stop) - start
-
-
-def node_span(share: Share, place: merkle.Place, size: int = hashes.HASH_SIZE) -> tuple[int, int]:
-    return share.signed.offsets.tree + share.signed.version.shape.node_offset(place), size
-
-
-def split_blocks(shape: Shape, data: bytes) -> list[Block]:
-    view, salted = memoryview(data), shape.salt_size
-    stride = salted + shape.segment_size // shape.k
-    starts = range(0, len(data), stride)
-    return [(data[at : at + salted], view[at + salted : at + stride]) for at in starts]
-
-
-def require_root(share: Share, block_root: bytes) -> None:
-    if not share.signed.leads_to_root(share.number, block_root):
-        raise BadShare("its blocks and hashes do not lead to the signed root")
 
 
 def _fetch_blocks(share: Share, window: range) -> list[Block]:
-    shape = share.signed.version.shape
+    front, shape = share.signed, share.signed.version.shape
     places = merkle.flanks(shape.width, window.start, window.stop)
-    data, *nodes = share.fetch([data_span(share, window), *(node_span(share, p) for p in places)])
+    data, *nodes = share.fetch([data_span(front, window), *(node_span(front, p) for p in places)])
     blocks = split_blocks(shape, data)
     leaves = (hashes.block_hash(*block) for block in blocks)
     known = dict(zip(places, nodes, strict=True))
-    require_root(share, merkle.root_from(shape.width, window.start, leaves, known))
+    require_root(front, share.number, merkle.root_from(shape.width, window.start, leaves, known))
     return blocks
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from blobio.blob import Blob, Closing
 from blobio.errors import ProtocolError, Unavailable, UsageError
@@ -17,6 +18,12 @@ _MOST_UNANSWERED = 32
 
 def in_memory(body: bytes) -> Blob:
     return Blob("", len(body), body)
+
+
+class Listing(NamedTuple):
+    node_id: bytes
+    is_draining: bool
+    readings: list[wire.Reading]
 
 
 class Server(Closing):
@@ -35,7 +42,7 @@ class Server(Closing):
         now = time.monotonic()
         return now - max(min(self._reading_since.copy().values(), default=now), self._last_heard)
 
-    def _ask(self, verb: str, arguments: str, body: Blob) -> tuple[str, bytes]:
+    def _ask(self, verb: str, arguments: str, body: Blob) -> tuple[list[str], bytes]:
         reply = self._sessions.ask(verb, arguments, body)
         try:
             answer = reply.read(wire.MAX_REPLY)
@@ -44,19 +51,18 @@ class Server(Closing):
         self._last_heard = time.monotonic()
         if not reply.arguments:
             raise ProtocolError(f"the answer to {verb} lacks its value")
-        return reply.arguments[0], answer
+        return reply.arguments, answer
 
-    def read(
-        self, index: str, spans: Sequence[wire.Span], numbers: Iterable[int] = ()
-    ) -> tuple[bytes, list[wire.Reading]]:
-        """Read from these shares, or from all. Return the server's node id too."""
+    def read(self, index: str, spans: Sequence[wire.Span], numbers: Iterable[int] = ()) -> Listing:
+        """Read from these shares, or from all."""
         # Threads must not pile up behind a server that hangs.
         if len(self._reading_since) >= _MOST_UNANSWERED and self.silence() > patience.IN_DOUBT:
             raise Unavailable("it has not answered earlier requests")
         arguments, call = " ".join([index, *map(str, numbers)]), object()
         self._reading_since[call] = time.monotonic()
         try:
-            node, body = self._ask("slot-read", arguments, in_memory(wire.format_spans(spans)))
+            spelled = in_memory(wire.format_spans(spans))
+            (node, *states), body = self._ask("slot-read", arguments, spelled)
         finally:
             del self._reading_since[call]
         try:
@@ -65,12 +71,11 @@ class Server(Closing):
             raise ProtocolError("its node id is malformed") from None
         if self._pinned_id not in (b"", node_id):
             raise ProtocolError(f"its node id is {node}, not the one in the grid file")
-        return node_id, wire.parse_readings(body, len(spans))
+        return Listing(node_id, wire.DRAINING in states, wire.parse_readings(body, len(spans)))
 
-    def write(self, index: str, steps: Blob) -> tuple[bool, bytes]:
-        """Return whether the tests passed, and the pieces that they saw."""
-        verdict, seen = self._ask("slot-write", index, steps)
-        return verdict == wire.ACCEPTED, seen
+    def write(self, index: str, steps: Blob) -> bool:
+        """Return whether the tests passed."""
+        return self._ask("slot-write", index, steps)[0][0] == wire.ACCEPTED
 
     def lease(self, index: str, renew: bytes, cancel: bytes) -> None:
         self._ask("slot-lease", index, in_memory(wire.step(renew, cancel)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import io
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
@@ -12,19 +13,21 @@ from typing import TYPE_CHECKING, TypeVar
 
 from blobio.errors import BlobioError, NotFound, SourceChanged, UsageError
 from blobio.files.output import save
-from blobio.slots import patience
+from blobio.slots import deleting, patience
 from blobio.slots.calls import Calls, back_off
-from blobio.slots.caps import READ, WRITE, Cap, key_of
+from blobio.slots.caps import READ, Cap, key_of
 from blobio.slots.checking import health_of, verify_all
-from blobio.slots.errors import NotEnoughShares, Overtaken, UncoordinatedWrite, warn
+from blobio.slots.errors import NotEnoughShares, UncoordinatedWrite, warn
 from blobio.slots.layout import Shape, Version
-from blobio.slots.publish import Policy
+from blobio.slots.policy import Policy
 from blobio.slots.reader import Reader
 from blobio.slots.report import Health
 from blobio.slots.segment_buffer import SegmentBuffer, chunks_of
 from blobio.slots.server import Server
-from blobio.slots.survey import Home, Share, Survey
-from blobio.slots.writer import Writer, settled_survey
+from blobio.slots.settling import survey_to_read
+from blobio.slots.share import Home, Share
+from blobio.slots.survey import Survey
+from blobio.slots.writer import Writer
 
 if TYPE_CHECKING:
     from blobio.files.output import Writable
@@ -81,7 +84,10 @@ class Slot:
     def read(self, offset: int = 0, length: int | None = None) -> bytes:
         """Return the newest recoverable version, or a range of it, cut to its end."""
         with self._lock:
-            return self._read(offset, length, _joined)
+            data, doubt = self._read(offset, length, _joined, self._survey_to_read)
+        if doubt:
+            warn(doubt)
+        return data
 
     def read_into(
         self, target: Path | Writable, offset: int = 0, length: int | None = None
@@ -96,20 +102,26 @@ class Slot:
             save(chain(first, chunks), target)
 
         with self._lock:
-            self._read(offset, length, deliver, can_restart=lambda: not has_begun)
+            _, doubt = self._read(
+                offset, length, deliver, self._survey_to_read, can_restart=lambda: not has_begun
+            )
+        if doubt:
+            warn(doubt)
 
     def _read(
         self,
         offset: int,
         length: int | None,
         consume: Callable[[Iterator[bytes]], Result],
+        take_survey: Callable[[], Survey],
         can_restart: Callable[[], bool] = lambda: True,
-    ) -> Result:
+    ) -> tuple[Result, str]:
+        """Return the result, and any reason to doubt that it is of the latest version."""
         length = _TO_THE_END if length is None else length
         _require_position("offset", offset)
         _require_position("length", length)
         read_key, attempt = key_of(self._cap, READ), 0
-        survey = self._survey_to_read()
+        survey = take_survey()
         try:
             while True:
                 version = self._choose(survey)
@@ -125,23 +137,18 @@ class Slot:
                     if not can_restart() or attempt == _READ_ATTEMPTS:
                         raise
                     back_off(attempt)
-                    survey = self._survey_to_read()
+                    survey = take_survey()
         finally:
             survey.warn_of_damage()
         self._know(version)
         self._damaged = survey.damaged()
-        newest, absent = survey.newest() or version, len(survey.absent())
-        if newest.sequence > version.sequence:
-            warn(f"read version {version.sequence}; version {newest.sequence} lacks good shares")
-        elif absent >= survey.quorum(version.shape):
-            warn(f"version {version.sequence} may not be the newest{survey.absences()}")
-        return result
+        return result, survey.doubt(version)
 
     def _know(self, version: Version) -> None:
         self._base, self._highest = version, version.sequence
 
     def _survey_to_read(self) -> Survey:
-        return settled_survey(self._servers, self._cap, patience.READ, patience.RIVAL_OF_READER)
+        return survey_to_read(self._servers, self._cap, patience.READ)
 
     def _choose(self, survey: Survey) -> Version:
         """Return the best version, unless this handle knows that absent servers have a later."""
@@ -159,15 +166,14 @@ class Slot:
         """Replace the contents, whatever they are, with bytes, a pathlib.Path's or a stream's."""
         with self._lock, SegmentBuffer(data) as segments:
             chunks, writer = chunks_of(data), self._writer
-            survey = writer.survey(settled=False)
+            survey = writer.survey()
             if (newest := survey.newest()) is None:
                 raise survey.shortage(None)
             shape = Shape.usual(*newest.shape[:3])
             segments.encrypt(chunks, shape, key_of(self._cap, READ))
             if not isinstance(data, bytes | bytearray | memoryview):  # reading may have been slow
-                survey = writer.survey(settled=False)
-                newest = survey.newest() or newest
-            self._know(writer.replace(survey, shape, segments, newest.sequence))
+                survey = writer.survey()
+            self._know(writer.replace(survey, shape, segments, None))
 
     def update(self, data: Data) -> None:
         """Replace the contents that this handle last read or replaced, unless they changed."""
@@ -184,36 +190,31 @@ class Slot:
                     f"{survey.index}: uncoordinated write: version {base.sequence} was read, and "
                     f"the slot has since changed to {best.sequence}; nothing was written"
                 )
-            survey.refuse_to_bury(base)
-            self._know(writer.replace(survey, shape, segments, base.sequence))
+            self._know(writer.replace(survey, shape, segments, base))
 
     def modify(self, change: Callable[[bytes], bytes], *, attempts: int = 30) -> bytes:
         """Read, apply `change` and update, until no other writer is in the way.
 
-        Return the new contents. `change` may be called again after a collision, even on
-        contents that already have its effect.
+        Return the new contents. `change` is called again after a collision, but only the last
+        call's result takes effect. After OutcomeUnknown it may have; after any other error, not.
         """
         if attempts < 1:
             raise UsageError("attempts must be at least 1")
         with self._lock:
-            key_of(self._cap, WRITE)  # a weaker cap is refused before `change` runs
-            attempt = 0
+            writer, attempt = self._writer, 0  # a weaker cap is refused before `change` runs
             while True:
-                old = self.read()
-                new = change(old)
+                old, doubt = self._read(0, None, _joined, writer.survey)
+                started, new = time.monotonic(), change(old)
                 if not isinstance(new, bytes | bytearray | memoryview):
                     raise UsageError(f"the change must return bytes, not {type(new).__name__}")
                 try:
-                    if new != old:
+                    if new != old or doubt:  # what is returned must be sure to last
                         self.update(new)
-                except Overtaken:  # the next writer started from this write
-                    pass
+                    return bytes(new)
                 except UncoordinatedWrite:
                     if (attempt := attempt + 1) == attempts:
                         raise
-                    back_off(attempt)
-                    continue
-                return bytes(new)
+                    back_off(attempt, time.monotonic() - started)
 
     def edit(self, offset: int, data: Data) -> None:
         """Write at an offset from 0 to the file's size. The file grows if it must."""
@@ -241,11 +242,12 @@ class Slot:
     def check(self, *, quick: bool = False) -> Health:
         """Verify every share; with `quick`, only its signature. Any cap will do."""
         with self._lock:
-            return health_of(self._inspect(quick, patience.RIVAL_OF_READER))
+            take_survey = partial(survey_to_read, self._servers, self._cap, patience.IN_DOUBT)
+            return health_of(self._inspect(quick, take_survey))
 
-    def _inspect(self, quick: bool, settle: float) -> Survey:
+    def _inspect(self, quick: bool, take_survey: Callable[[], Survey]) -> Survey:
         for attempt in range(_READ_ATTEMPTS):
-            survey = settled_survey(self._servers, self._cap, patience.IN_DOUBT, settle)
+            survey = take_survey()
             if not survey.answers:
                 raise survey.shortage(None)
             if not quick:
@@ -258,14 +260,19 @@ class Slot:
     def repair(self, *, force: bool = False) -> Health:
         """Replace bad, stale and missing shares. Return the health that results.
 
-        `force` gives up a newer version that may be whole on servers that are down.
+        `force` gives up the servers that are down, and any newer version that they may have.
         """
         with self._lock:
             writer = self._writer
-            survey = self._inspect(False, patience.RIVAL_OF_WRITER)
+            survey = self._inspect(False, partial(writer.survey, patience.IN_DOUBT))
             if not writer.repair(survey, force):
                 return health_of(survey)
             return dataclasses.replace(self.check(), was_repaired=True)
+
+    def delete(self, *, force: bool = False) -> int:
+        """Remove every share, for good. Return how many. `force` skips servers that are down."""
+        with self._lock:
+            return deleting.delete(self._servers, self._cap, force)
 
     def renew(self) -> int:
         """Add or renew this client's lease on every share. Return how many servers did so."""
@@ -273,7 +280,7 @@ class Slot:
         calls: Calls[Home, None] = Calls()
         for home in survey.homes():
             if home.shares:
-                secrets = self._policy.lease(survey, home)
+                secrets = self._policy.lease(self._cap, home.node_id)
                 calls.start(home, partial(home.server.lease, home.index, *secrets))
         if not calls.pending:
             raise survey.shortage(None)

@@ -18,9 +18,7 @@ from blobio.slots import hashes, patience, wire
 from blobio.slots.calls import Calls
 from blobio.slots.segment_buffer import Chunk
 from blobio.slots.server import in_memory
-from blobio.slots.survey import Home
-
-Answer = tuple[bool, bytes]
+from blobio.slots.share import Home
 
 _PIECE = 256 << 10
 _PIECES_AHEAD = 3
@@ -58,7 +56,7 @@ class CallStream(Blob):
         if self.is_abandoned:
             raise Unavailable("it was too slow, and was left behind")
 
-    def call(self) -> Answer:
+    def call(self) -> bool:
         try:
             self._migrate()
             body = self if self.is_streaming else in_memory(self.take())
@@ -88,7 +86,7 @@ class CallStreams(Closing):
     def __init__(self, streams: list[CallStream], enough: int) -> None:
         self.all = streams
         self.enough = enough
-        self._calls: Calls[CallStream, Answer] = Calls()
+        self._calls: Calls[CallStream, bool] = Calls()
         self._started = time.monotonic()
 
     def live(self) -> list[CallStream]:
@@ -129,11 +127,12 @@ class CallStreams(Closing):
         """How long to wait for a server that others have outrun. Syncing takes time too."""
         return patience.SENDING + (time.monotonic() - self._started) / 2
 
-    def is_awaited(self, stream: CallStream) -> bool:
-        return stream in self._calls.pending and not stream.is_abandoned
+    def awaited(self) -> list[CallStream]:
+        return [stream for stream in self._calls.pending if not stream.is_abandoned]
 
-    def next(self, seconds: float | None) -> tuple[CallStream, Answer | BlobioError] | None:
-        return self._calls.next(seconds) if any(map(self.is_awaited, self.all)) else None
+    def next(self, seconds: float | None) -> tuple[CallStream, bool | BlobioError] | None:
+        """Return a call that has ended, and whether it was accepted."""
+        return self._calls.next(seconds) if self.awaited() else None
 
     def close(self) -> None:
         for stream in self.all:

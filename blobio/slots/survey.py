@@ -7,83 +7,15 @@ from collections.abc import Sequence
 from functools import partial
 
 from blobio.errors import BlobioError, NotFound, Refused
-from blobio.slots import hashes, patience, wire
+from blobio.slots import hashes, patience
 from blobio.slots.calls import Calls
-from blobio.slots.caps import VERIFY, Cap, fingerprint_of, key_of
+from blobio.slots.caps import VERIFY, WRITE, Cap, fingerprint_of, key_of
 from blobio.slots.errors import BadShare, NotEnoughShares, ShareReplaced, warn
-from blobio.slots.keys import authenticate
-from blobio.slots.layout import STAMP, Front, Shape, Version, parse_front
-from blobio.slots.server import Server
-
-_FIRST_READ = 8 << 10  # a small file comes whole with its header
-
-
-class Home:
-    """A server that answered, and what it had."""
-
-    def __init__(self, server: Server, node_id: bytes, index: str) -> None:
-        self.server = server
-        self.node_id = node_id
-        self.index = index
-        self.shares: dict[int, Share] = {}
-
-
-class Share:
-    """It has a `front` if its signature is good, and a `problem` once it is not to be used."""
-
-    def __init__(self, home: Home, reading: wire.Reading, fingerprint: bytes) -> None:
-        self.home = home
-        self.number = reading.number
-        self.size = reading.size
-        self.enabler_node_id = reading.node_id
-        self.start = reading.pieces[0] if reading.pieces else b""
-        self.stamp = self.start[STAMP[0] : sum(STAMP)]
-        self.front: Front | None = None
-        self.problem: BlobioError | None = None
-        try:
-            if not reading.node_id:
-                raise BadShare("its container is damaged")
-            front = parse_front(self.start, self.size)
-            authenticate(front, fingerprint)
-            self.front = front
-            if self.number >= front.version.shape.n:
-                raise BadShare(f"its version has only {front.version.shape.n} shares")
-        except BadShare as error:
-            self.problem = error
-
-    @property
-    def signed(self) -> Front:
-        assert self.front
-        return self.front
-
-    @property
-    def is_at_hand(self) -> bool:
-        return self.size <= len(self.start)
-
-    def fetch(self, spans: Sequence[wire.Span]) -> list[bytes]:
-        """Return these spans in full, from the version that was surveyed. They are unverified."""
-        if all(offset + length <= len(self.start) for offset, length in spans):
-            return [self.start[offset : offset + length] for offset, length in spans]
-        most = wire.MAX_READ - STAMP[1]
-        if sum(length for _, length in spans) > most:
-            return [
-                b"".join(
-                    self.fetch([(at, min(most, offset + length - at))])[0]
-                    for at in range(offset, offset + length, most)
-                )
-                for offset, length in spans
-            ]
-        _, readings = self.home.server.read(self.home.index, [STAMP, *spans], [self.number])
-        if not readings or readings[0].pieces[:1] != [self.stamp]:
-            raise ShareReplaced("it was replaced while it was being read")
-        pieces = readings[0].pieces[1:]
-        if [len(piece) for piece in pieces] != [length for _, length in spans]:
-            raise BadShare("it is cut short")
-        return pieces
-
-
-def numbers_of(shares: Sequence[Share]) -> set[int]:
-    return {share.number for share in shares}
+from blobio.slots.layout import Shape, Version
+from blobio.slots.quorum import Electorate, proposal_of
+from blobio.slots.server import Listing, Server
+from blobio.slots.share import SURVEYED, Home, Share, holdings, numbers_of, versions_of
+from blobio.slots.trailer import Ballot
 
 
 class Survey:
@@ -95,16 +27,18 @@ class Survey:
         self.answers: dict[Server, Home] = {}
         self.failures: dict[Server, BlobioError] = {}
         self._started = self._last_heard = time.monotonic()
-        self._calls: Calls[Server, tuple[bytes, list[wire.Reading]]] = Calls()
+        self._calls: Calls[Server, Listing] = Calls()
         self._silences = {server: server.silence() for server in servers}
         self.index = cap.storage_index
         for server in servers:
-            self._calls.start(server, partial(server.read, self.index, [(0, _FIRST_READ)]))
+            self._calls.start(server, partial(server.read, self.index, SURVEYED))
 
-    def gather(self, grace: float, new: Shape | None = None) -> Survey:
+    def gather(self, grace: float, new: Shape | None = None, needs_quorum: bool = False) -> Survey:
         """`new` is given for a slot that is about to be created."""
         calls = self._calls
-        while calls.pending and (done := calls.next(0) or calls.next(self._patience(grace, new))):
+        while calls.pending and (
+            done := calls.next(0) or calls.next(self._patience(grace, new, needs_quorum))
+        ):
             self._hear(*done)
         return self
 
@@ -115,33 +49,83 @@ class Survey:
             self._hear(*done)
         return bool(late)
 
-    def _hear(
-        self, server: Server, outcome: tuple[bytes, list[wire.Reading]] | BlobioError
-    ) -> None:
+    def _hear(self, server: Server, outcome: Listing | BlobioError) -> None:
         if isinstance(outcome, BlobioError):
             self.failures[server] = outcome
             return
         self._last_heard = time.monotonic()
-        self.answers[server] = home = Home(server, outcome[0], self.index)
-        for reading in outcome[1]:
-            home.shares[reading.number] = Share(home, reading, fingerprint_of(self.cap))
+        self.answers[server] = Home(server, self.index, outcome, fingerprint_of(self.cap))
 
-    def _patience(self, grace: float, new: Shape | None) -> float | None:
+    def _patience(self, grace: float, new: Shape | None, needs_quorum: bool) -> float | None:
         pending, best = self._calls.pending, self.best()
-        shape = best.shape if best else new
-        if shape is None or (new and len(self.answers) < self.quorum(new)):
+        if new:
+            has_nothing = 2 * len(self.answers) <= min(self.grid_size, new.n)
+        else:
+            has_nothing = best is None or (needs_quorum and not self.electorate().has_quorum)
+        if has_nothing:
             if len(pending) >= len(self.answers):
                 return None
             grace = patience.WITH_NOTHING
-        elif len(pending) + len(self.failures) >= self.quorum(shape) or best != self.newest():
+        elif best and (self._could_hide(best) or best != self.chosen()):
             grace = max(grace, patience.IN_DOUBT)
         if all(self._silences[server] > grace for server in pending):  # they have had their wait
             grace = 0
         return self._started + max(grace, 3 * (self._last_heard - self._started)) - time.monotonic()
 
-    def quorum(self, shape: Shape) -> int:
-        """The servers that it takes to hold k shares, when the shares are spread evenly."""
-        return -(-shape.k * min(self.grid_size, shape.n) // shape.n)
+    def _could_hide(self, version: Version) -> bool:
+        """Are enough servers absent to hold k shares, of a write that had no quorum?"""
+        k, n = version.shape.k, version.shape.n
+        return len(self.servers) - len(self.answers) >= -(-k * min(self.grid_size, n) // n)
+
+    @property
+    def is_all_heard(self) -> bool:
+        return len(self.answers) == len(self.servers)
+
+    def electorate(self) -> Electorate:
+        return Electorate(list(self.answers.values()), len(self.servers) - len(self.answers))
+
+    def chosen(self) -> Version | None:
+        """Return the newest version, if it is sure to last and no later one was acknowledged."""
+        version, shares = next(iter(self.versions().items()), (None, []))
+        is_chosen = version and self.electorate().is_chosen(version, holdings(shares))
+        return version if is_chosen else None
+
+    def doubt(self, version: Version) -> str:
+        """Say why a version that was read may not be the slot's latest, if it may not."""
+        electorate, name = self.electorate(), f"version {version.sequence}"
+        if (newest := electorate.newest or version) > version:
+            return f"read {name}; version {newest.sequence} lacks good shares"
+        held = holdings(s for s in self.shares() if s.front and s.front.version == version)
+        if not electorate.is_chosen(version, held):
+            risk = "may not last" if electorate.has_quorum else "may not be the newest"
+            return f"{name} {risk}: it is on {electorate.tally(held)}{self.absences()}"
+        if not electorate.proposal and self._could_hide(version):
+            return f"{name} may not be the newest{self.absences()}"
+        return ""
+
+    def could_restore_unvoted(self, base: Version) -> bool:
+        """Could the absent servers make whole a newer version, by a writer that took no vote?"""
+        absent = len(self.absent())
+        for version, shares in self.versions().items():
+            most_each = -(-version.shape.n // self.grid_size)
+            if (
+                version.sequence > base.sequence
+                and len(numbers_of(shares)) + absent * most_each >= version.shape.k
+                and not proposal_of(self.answers.values(), version)
+            ):
+                return True
+        return False
+
+    def highest_ballot(self) -> Ballot:
+        """Return the latest turn that any server shows. It takes the read-write cap."""
+        write_key = key_of(self.cap, WRITE)
+        sealed = {(t.promise, t.seal) for home in self.answers.values() for t in home.trailers}
+        ballots = [ballot for ballot, seal in sealed if seal == ballot.seal(write_key)]
+        for share in self.shares():
+            if share.front:
+                round = share.proposal.round if share.proposal else 0
+                ballots.append(Ballot(share.front.version.sequence, round))
+        return max(ballots, default=Ballot(0))
 
     @property
     def grid_size(self) -> int:
@@ -178,14 +162,7 @@ class Survey:
         return [share for home in self.answers.values() for share in home.shares.values()]
 
     def versions(self) -> dict[Version, list[Share]]:
-        """Return each signed version, newest first, with those of its shares that seem good."""
-        found: dict[Version, list[Share]] = {}
-        for share in self.shares():
-            if share.front:
-                usable = found.setdefault(share.front.version, [])
-                if not share.problem:
-                    usable.append(share)
-        return dict(sorted(found.items(), key=lambda entry: entry[0], reverse=True))
+        return versions_of(self.shares())
 
     def newest(self) -> Version | None:
         return next(iter(self.versions()), None)
@@ -217,11 +194,14 @@ class Survey:
             share.problem = share.problem or problems.get(place)
 
     def damaged(self) -> list[Share]:
-        return [share for share in self.shares() if isinstance(share.problem, BadShare)]
+        return [
+            share for share in self.shares() if isinstance(share.problem or share.flaw, BadShare)
+        ]
 
     def warn_of_damage(self) -> None:
         for share in self.damaged():
-            warn(f"share {share.number} on {share.home.server.name} is bad: {share.problem}")
+            fault = share.problem or share.flaw
+            warn(f"share {share.number} on {share.home.server.name} is bad: {fault}")
 
     def shortage(self, version: Version | None) -> BlobioError:
         """Explain why a version, or any version, cannot be had."""
@@ -250,15 +230,3 @@ class Survey:
         name, reason = next(iter(absent.items()))
         example = reason if name in reason else f"{name}: {reason}"
         return f"; {len(absent)} of {len(self.servers)} servers failed ({example})"
-
-    def refuse_to_bury(self, base: Version) -> None:
-        """A write made from an old version must not bury a newer one that is only out of reach."""
-        absent = len(self.absent())
-        for version, shares in self.versions().items():
-            most_each = -(-version.shape.n // self.grid_size)
-            within_reach = len(numbers_of(shares)) + absent * most_each >= version.shape.k
-            if version.sequence > base.sequence and within_reach:
-                raise NotEnoughShares(
-                    f"{self.index}: version {version.sequence} may be whole on servers that are "
-                    f"down; wait for them, or give it up with `repair --force`{self.absences()}"
-                )

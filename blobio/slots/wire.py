@@ -18,6 +18,7 @@ MAX_SPANS = 1024  # in one read, and tests in one write
 MAX_REPLY = MAX_READ + (4 << 20)  # with the lines that describe the data
 LAST_SHARE = 255
 ACCEPTED, REJECTED = "accepted", "rejected"
+DRAINING = "draining"
 OPERATORS: dict[str, Callable[[bytes, bytes], bool]] = {
     "lt": bytes.__lt__,
     "le": bytes.__le__,
@@ -117,10 +118,6 @@ def _pieces_at(body: bytes, start: int, count: int) -> tuple[list[bytes], int]:
     if len(pieces) != count or at > len(body):
         raise ProtocolError("the reply does not hold the pieces that were asked for")
     return pieces, at
-
-
-def parse_pieces(body: bytes, count: int) -> list[bytes]:
-    return _pieces_at(body, 0, count)[0]
 
 
 def parse_readings(body: bytes, span_count: int) -> list[Reading]:

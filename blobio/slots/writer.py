@@ -1,43 +1,31 @@
-"""The ways that a slot gets a new version, and recovery when two writers collide."""
+"""The ways that a slot gets a new version, and how a writer that was cut off learns its fate."""
 
 from __future__ import annotations
 
 import contextlib
-import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from blobio.errors import BlobioError, SourceChanged
 from blobio.slots import editing, patience
 from blobio.slots.calls import back_off
 from blobio.slots.caps import WRITE, Cap, key_of
-from blobio.slots.checking import fetch_private_key, verify_all
-from blobio.slots.draft import DifferentRoot, Draft, Patch
-from blobio.slots.errors import Overtaken, UncoordinatedWrite
-from blobio.slots.keys import Signer
+from blobio.slots.checking import needs_repair
+from blobio.slots.errors import OutcomeUnknown, UncoordinatedWrite
+from blobio.slots.keys import Signer, fetch_private_key
 from blobio.slots.layout import Shape, Version
-from blobio.slots.publish import Holdings, Policy, Publication, holdings_of, missing_from
+from blobio.slots.policy import Policy
+from blobio.slots.proposer import Proposer, Unsettled
+from blobio.slots.quorum import proposal_of
 from blobio.slots.reader import Reader
 from blobio.slots.segment_buffer import Chunk, SegmentBuffer
 from blobio.slots.server import Server
+from blobio.slots.settling import survey_to_write
 from blobio.slots.survey import Survey
+from blobio.slots.trailer import Ballot
+from blobio.slots.turn import Turn
 
-_RECOVERY_ATTEMPTS = 3
-
-
-def settled_survey(servers: Sequence[Server], cap: Cap, grace: float, seconds: float) -> Survey:
-    """A newest version that lacks shares is most likely being written: give it a moment."""
-    deadline, attempt = time.monotonic() + seconds, 0
-    while True:
-        survey = Survey(servers, cap).gather(grace)
-        if survey.best() == survey.newest() or time.monotonic() >= deadline:
-            return survey
-        back_off(min(attempt, 3))
-        attempt += 1
-
-
-def _next_sequence(survey: Survey) -> int:
-    newest = survey.newest()
-    return newest.sequence + 1 if newest else 1
+# Tries at learning a write's outcome: while rivals are in the way, and while servers fail.
+_MOST_COLLISIONS, _MOST_FAILURES = 20, 3
 
 
 class Writer:
@@ -49,17 +37,17 @@ class Writer:
         self._policy = policy
         self._signer: Signer | None = None
         self._write_key = key_of(cap, WRITE)
+        self._given_up = Ballot(0)  # this writer's own, which it need not wait for
 
-    def survey(self, settled: bool = True) -> Survey:
-        seconds = patience.RIVAL_OF_WRITER if settled else 0
-        return settled_survey(self._servers, self._cap, patience.WRITE, seconds)
+    def survey(self, grace: float | None = None) -> Survey:
+        return survey_to_write(self._servers, self._cap, grace or patience.WRITE, self._given_up)
 
     def _signer_from(self, survey: Survey) -> Signer:
         if self._signer is None:
             signed = [share for share in survey.shares() if share.front]
             for share in sorted(signed, key=lambda share: not share.is_at_hand):
                 try:
-                    private_key = fetch_private_key(share, self._write_key)
+                    private_key = fetch_private_key(share.signed, share.fetch, self._write_key)
                     self._signer = Signer.load(private_key, share.signed.public_key)
                     break
                 except BlobioError as error:
@@ -70,97 +58,89 @@ class Writer:
                 raise survey.failure("no share has the slot's private key intact", is_total=False)
         return self._signer
 
-    def create(self, signer: Signer, shape: Shape, segments: SegmentBuffer) -> Version:
-        self._signer = signer
-        survey = Survey(self._servers, self._cap).gather(patience.WRITE, new=shape)
-        return self.replace(survey, shape, segments, base=0)
-
-    def replace(self, survey: Survey, shape: Shape, segments: SegmentBuffer, base: int) -> Version:
-        """Make the segments the whole of the next version."""
-        signer, shape = self._signer_from(survey), shape.resized(segments.size)
-        draft = Draft(signer, _next_sequence(survey), shape, segments)
-        return self._publish(survey, draft, base, own=segments)
-
-    def edit(self, survey: Survey, offset: int, data: Iterable[Chunk]) -> Version:
-        """Write at least one byte, at an offset within the best version or at its end."""
-        old = survey.require_best()
-        survey.refuse_to_bury(old)
-        reader, signer = Reader(survey, old), self._signer_from(survey)
+    @contextlib.contextmanager
+    def _proposer(self, survey: Survey, shape: Shape) -> Iterator[Proposer]:
+        signer = self._signer_from(survey)
+        turn = Turn(survey, self._policy, shape, survey.highest_ballot())
         try:
-            with SegmentBuffer() as edited, SegmentBuffer() as whole:
-                first = editing.encrypt_edit(reader, offset, data, edited)
-                required = self._policy.required(survey, old.shape)
-                run = range(first, first + edited.count)
-                plan, known = editing.plan_patch(reader, run, required)
-                if survey.is_outdated:
-                    raise reader.shortage()
-                if plan:
-                    patch = Patch(signer, _next_sequence(survey), old.shape, first, edited, known)
-                    return self._publish(survey, patch, old.sequence, plan=plan)
-                editing.spool_whole(reader, first, edited, whole)
-                return self.replace(survey, old.shape, whole, old.sequence)
+            yield Proposer(turn, signer)
         except SourceChanged:
             if not survey.is_outdated:  # it is the user's file that changed
                 raise
-            raise UncoordinatedWrite(
-                f"{survey.index}: uncoordinated write: the slot changed; nothing was written"
-            ) from None
+            raise turn.collision() from None
+        finally:
+            if turn.promised:
+                self._given_up = turn.ballot
 
-    def _publish(
-        self,
-        survey: Survey,
-        draft: Draft,
-        base: int,
-        own: SegmentBuffer | None = None,
-        plan: Holdings | None = None,
+    def create(self, signer: Signer, shape: Shape, segments: SegmentBuffer) -> Version:
+        self._signer, shape = signer, shape.resized(segments.size)
+        survey = Survey(self._servers, self._cap).gather(patience.WRITE, new=shape)
+        turn = Turn(survey, self._policy, shape, Ballot(1))
+        return Proposer(turn, signer).create(shape, segments)
+
+    def replace(
+        self, survey: Survey, shape: Shape, segments: SegmentBuffer, base: Version | None
     ) -> Version:
-        publication = Publication(survey, self._policy, draft, base)
+        """Make the segments the whole of the next version: the next after `base`, if given."""
         try:
-            publication.run(plan)
-        except Overtaken:  # the later writer sees to the slot's safety
-            raise
-        except BlobioError as error:
-            if publication.has_written and (plan or isinstance(error, UncoordinatedWrite)):
-                self._recover(draft.shape, own)
-            raise
-        return draft.version
+            with self._proposer(survey, shape) as proposer:
+                proposer.begin(base)
+                return proposer.write_whole(shape, segments)
+        except Unsettled as unsettled:
+            return self._learn_outcome(unsettled)
 
-    def _recover(self, shape: Shape, own: SegmentBuffer | None) -> None:
-        """See to it that some version, ours or not, has all its shares."""
-        for attempt in range(_RECOVERY_ATTEMPTS):
-            back_off(attempt + 1)
-            with contextlib.suppress(BlobioError):  # the caller is about to hear of the failure
-                survey = self.survey()
-                best = survey.best()
-                if best is None and own is not None:
-                    signer = self._signer_from(survey)
-                    self._push(survey, Draft(signer, _next_sequence(survey), shape, own))
-                elif best and missing_from(holdings_of(survey, best), best.shape.n):
-                    verify_all(survey)
-                    self.repair(survey, force=False)
-                return
-
-    def _push(self, survey: Survey, draft: Draft) -> None:
-        base = draft.sequence if draft.signed else draft.sequence - 1
-        Publication(survey, self._policy, draft, base).run()
+    def edit(self, survey: Survey, offset: int, data: Iterable[Chunk]) -> Version:
+        """Write at least one byte, at an offset within the best version or at its end."""
+        reader = Reader(survey, survey.require_best())
+        try:
+            with self._proposer(survey, reader.version.shape) as proposer, SegmentBuffer() as new:
+                return proposer.edit(reader, editing.encrypt_edit(reader, offset, data, new), new)
+        except Unsettled as unsettled:
+            return self._learn_outcome(unsettled)
 
     def repair(self, survey: Survey, force: bool) -> bool:
         """Complete the best version of a verified survey. Return whether that took a write."""
-        best = survey.require_best()
-        if not force:
-            survey.refuse_to_bury(best)
-        held = holdings_of(survey, best)
-        has_strays = any(number >= best.shape.n for home in held for number in home.shares)
-        if not (missing_from(held, best.shape.n) or has_strays or best != survey.newest()):
+        if not needs_repair(survey):
             return False
-        signer = self._signer_from(survey)
-        with SegmentBuffer() as segments:
-            segments.extend(Reader(survey, best).segments(0, best.shape.segments))
-            if best == survey.newest():
-                same = Draft(signer, best.sequence, best.shape, segments)
-                same.signed = best, survey.versions()[best][0].signed.signature
-                with contextlib.suppress(DifferentRoot):  # it was edited while a share was missing
-                    self._push(survey, same)
-                    return True
-            self._push(survey, Draft(signer, _next_sequence(survey), best.shape, segments))
+        self._restore(survey, force=force)
         return True
+
+    def _restore(self, survey: Survey, at_least: int = 0, force: bool = False) -> None:
+        try:
+            with self._proposer(survey, survey.require_best().shape) as proposer:
+                proposer.restore(at_least, force)
+        except Unsettled as unsettled:  # the contents are the same either way
+            raise unsettled.cause from None
+
+    def _learn_outcome(self, unsettled: Unsettled) -> Version:
+        """Find a chosen version that is no older than ours, and see whether it came from ours."""
+        ours, collisions, failures = unsettled.version, 0, 0
+        while True:
+            survey = self.survey()
+            if (chosen := survey.chosen()) and chosen.sequence >= ours.sequence:
+                verdict = _comes_from(survey, chosen, ours)
+                if verdict is None:
+                    break
+                if not verdict:
+                    raise unsettled.cause from None
+                return ours
+            if collisions == _MOST_COLLISIONS or failures == _MOST_FAILURES:
+                break
+            try:
+                self._restore(survey, at_least=ours.sequence)
+                failures += 1  # in case that does not settle it
+            except UncoordinatedWrite:
+                back_off(collisions := collisions + 1)
+            except (BlobioError, OSError):
+                back_off(failures := failures + 1)
+        raise OutcomeUnknown(
+            f"{survey.index}: outcome unknown: this write may or may not take effect; "
+            f"read the slot before you try again{survey.absences()}"
+        ) from None
+
+
+def _comes_from(survey: Survey, later: Version, ours: Version) -> bool | None:
+    if later.sequence == ours.sequence:
+        return later == ours
+    proposal = proposal_of(survey.answers.values(), later)
+    return proposal.ancestry.has(later.sequence - ours.sequence) if proposal else None

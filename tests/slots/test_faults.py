@@ -11,6 +11,7 @@ from support.slot_grid import (  # noqa: F401
     DATA_AT,
     SEGMENT,
     bucket,
+    change_trailer,
     farm,
     flip,
     frozen,
@@ -18,11 +19,13 @@ from support.slot_grid import (  # noqa: F401
     marks,
     no_live_rivals,
     restore,
+    strip_trailers,
     usual_waits,
 )
 
 from blobio import BlobioError, Denied, NoSpace, SourceChanged, slots
-from blobio.slots import layout, patience, reader, survey, wire, writer
+from blobio.slots import layout, patience, reader, survey, writer
+from blobio.slots.trailer import Ballot
 
 # ruff: noqa: F811
 pytestmark = [*marks("slot-faults"), pytest.mark.usefixtures("no_live_rivals")]
@@ -46,12 +49,13 @@ def test_any_seven_servers_may_be_down(farm, format):
 
 
 @both_formats
-def test_a_write_to_three_servers_outranks_seven_stale_ones(farm, format):
+def test_happy_lets_a_write_to_three_servers_outrank_seven_stale_ones(farm, format):
     slot = farm.connect().create(b"old", format=format)
     holders = farm.holders(slot.cap)
-    with pytest.warns(slots.SlotWarning, match="10 of 10 shares, on 3 distinct servers"):
-        farm.connect(holders[:7]).open(slot.cap).append(b" new")
-    assert slot.read() == b"old new" and sequences(slot) == [2, 1]
+    with pytest.warns(slots.SlotWarning, match="may be lost: it has 10 of 10 shares, on 3 dist"):
+        farm.connect(holders[:7], happy=3).open(slot.cap).append(b" new")
+    with pytest.warns(slots.SlotWarning, match="version 2 may not last"):
+        assert slot.read() == b"old new" and sequences(slot) == [2, 1]
     with pytest.raises(slots.NotEnoughShares, match="version 2 was seen before"):
         cut_off = farm.connect(holders[7:]).open(slot.cap)
         cut_off._highest = slot._highest
@@ -63,10 +67,12 @@ def test_a_write_to_three_servers_outranks_seven_stale_ones(farm, format):
 def test_too_few_servers_fail_a_write_before_it_begins(farm):
     cap = farm.connect().create(b"old").cap
     before = farm.snapshot(cap)
-    for grid in (farm.connect(farm.servers[2:]), farm.connect(farm.servers[:1], happy=10)):
+    for down, happy in [(5, None), (1, 10), (8, 3)]:
         with pytest.raises(slots.NotEnoughShares, match="a write takes"):
-            grid.open(cap).overwrite(b"new")
+            farm.connect(farm.servers[:down], happy=happy).open(cap).overwrite(b"new")
     assert farm.snapshot(cap) == before
+    with pytest.raises(slots.NotEnoughShares, match="a write takes 6 servers"):
+        farm.connect(farm.servers[:5]).create(b"x")
 
 
 def test_one_server_under_two_names_counts_once(farm):
@@ -103,12 +109,15 @@ def test_no_changed_byte_yields_wrong_plaintext(farm, format):
                     assert just_enough.open(made.cap).read() == data
                 except slots.NotEnoughShares:
                     refused += 1
-            assert all(f"share 1 on {holders[1].address} is bad" in text for text in warned)
+            blames = (text for text in warned if "may not be the newest" not in text)
+            assert all(f"share 1 on {holders[1].address} is bad" in text for text in blames)
             flip(paths[1], offset)
     assert refused > 120
 
 
-@pytest.mark.parametrize("offset", [0, 85, DATA_AT + 1, DATA_AT + 66, DATA_AT + 200, 9000, -40])
+@pytest.mark.parametrize(
+    "offset", [0, 85, DATA_AT + 1, DATA_AT + 66, DATA_AT + 200, 9000, -600, -40]
+)
 def test_a_bad_share_is_named_skipped_and_repaired(farm, offset):
     slot = farm.connect().create(data := os.urandom(300_000), format="mdmf")
     (path, server), *others = farm.files(slot.cap).items()
@@ -156,12 +165,15 @@ def test_a_newer_version_that_is_ruined_gives_way(farm):
     assert "version 2 lacks good shares" in warned[-1] and sequences(slot) == [3]
 
 
-def test_a_newer_version_that_is_out_of_reach_is_not_buried(farm):
+@pytest.mark.parametrize("is_voted", [True, False], ids=["ours", "tahoe's"])
+def test_a_newer_version_that_is_out_of_reach_is_not_buried(farm, is_voted):
     slot = farm.connect().create(b"old")
     old, holders = farm.snapshot(slot.cap), farm.holders(slot.cap)
     slot.overwrite(b"new")
-    restore(old, list(old)[3:])
-    partial = farm.connect(holders[:2]).open(slot.cap)
+    restore(old, list(old)[6 if is_voted else 3 :])
+    if not is_voted:
+        strip_trailers(old)
+    partial = farm.connect(holders[: 4 if is_voted else 2]).open(slot.cap)
     with heard_warnings():
         for write in (lambda: partial.append(b"!"), lambda: partial.modify(bytes.upper)):
             with pytest.raises(slots.NotEnoughShares, match="may be whole on servers"):
@@ -220,18 +232,6 @@ def test_a_full_server_does_not_roll_the_file_back(farm, size):
     assert slot.check().is_healthy and len(farm.files(slot.cap)) == 10
 
 
-def test_an_edit_with_no_spare_share_survives_a_server_that_refuses(farm, monkeypatch):
-    slot = farm.connect().create(data := os.urandom(9 * SEGMENT), k=2, n=2)
-    last = next(each for each in slot._servers if each.name == farm.holders(slot.cap)[1].address)
-
-    def refuse(*_):
-        raise NoSpace("full")
-
-    monkeypatch.setattr(last, "write", refuse)
-    slot.edit(0, b"x")
-    assert slot.read() == b"x" + data[1:]
-
-
 def test_a_grid_that_forbids_reading_says_so(serve):
     server = serve("--rule", "allow get from all")
     with slots.connect(server.address) as grid, pytest.raises(Denied):
@@ -255,22 +255,27 @@ def test_stale_servers_that_answer_first_do_not_decide(farm, monkeypatch):
     slot.overwrite(b"new")
     restore(old, list(old)[:7])
     asked, reading = farm.counted("slot-read", "ok", holders[:7]), farm.connect().open(slot.cap)
-    with ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(1) as pool, heard_warnings():
         with frozen(holders[7:]):
             answer = pool.submit(reading.read)
             wait_until(lambda: farm.counted("slot-read", "ok", holders[:7]) >= asked + 7)
-        assert answer.result() == b"new"
+        assert answer.result() == b"new" and reading.repair().is_healthy
 
 
-def test_a_server_cannot_invent_a_rival(farm, monkeypatch):
+def test_one_server_cannot_stop_writes_by_rejecting_them(farm, monkeypatch):
     slot = farm.connect().create(b"0")
-    (path, liar), *_ = farm.files(slot.cap).items()
-    forged = b"\0" + b"\x7f" * 8 + path.read_bytes()[DATA_AT + 9 :]
-    server = next(each for each in slot._servers if each.name == liar.address)
-    answer = False, b"".join(wire.format_pieces([forged[1:9], forged]))
-    monkeypatch.setattr(server, "write", lambda *_: answer)
-    with pytest.warns(slots.SlotWarning, match="not the one it showed"):
+    server = next(each for each in slot._servers if each.name == farm.holders(slot.cap)[0].address)
+    monkeypatch.setattr(server, "write", lambda *_: False)
+    with pytest.warns(slots.SlotWarning, match="not those that it showed"):
         assert slot.modify(lambda old: old + b"1", attempts=1) == b"01" == slot.read()
+
+
+def test_a_promise_that_no_writer_sealed_is_ignored(farm):
+    slot = farm.connect().create(b"0")
+    path = next(iter(farm.files(slot.cap)))
+    change_trailer(path, lambda trailer: trailer._replace(promise=Ballot(2**64 - 1)).pack())
+    slot.append(b"1")
+    assert sequences(slot) == [2]
 
 
 def test_a_server_that_hangs_after_the_survey_is_left_behind(farm, usual_waits, monkeypatch):
@@ -312,7 +317,7 @@ def test_a_slot_replaced_during_a_read_is_read_again_or_reported(farm, monkeypat
 def test_a_worn_out_slot_says_so(farm, monkeypatch):
     slot = farm.connect().create(b"x")
     with monkeypatch.context() as patch:
-        patch.setattr(writer, "_next_sequence", lambda _: 2**64 - 1)
+        patch.setattr(survey.Survey, "highest_ballot", lambda _: Ballot(2**64 - 2))
         slot.overwrite(b"last")
     with pytest.raises(BlobioError, match="worn out"):
         slot.overwrite(b"more")

@@ -12,7 +12,7 @@ from support.harness import run
 from support.slot_grid import SEGMENT, farm, heard_warnings, marks, no_live_rivals  # noqa: F401
 
 from blobio import slots
-from blobio.slots import publish
+from blobio.slots import turn
 
 # ruff: noqa: F811
 pytestmark = marks("slot-races")
@@ -34,7 +34,7 @@ import os, signal, sys, threading
 from blobio import slots
 from blobio.slots.server import Server
 
-write, turn, left = Server.write, threading.Lock(), int(sys.argv[3])
+write, turn, left = Server.write, threading.Lock(), 10 + int(sys.argv[3])  # the promises come first
 
 def write_then_die(*arguments):
     global left
@@ -73,7 +73,7 @@ def test_a_writer_killed_midway_leaves_a_whole_version(farm, how, written, no_li
 
 def race(monkeypatch, writes):
     """Hold each writer until all have surveyed. Return each one's error, or None."""
-    barrier, original, held = threading.Barrier(len(writes)), publish.Publication.run, set()
+    barrier, original, held = threading.Barrier(len(writes)), turn.Turn.promise, set()
 
     def run_together(self, *arguments):
         if threading.get_ident() not in held:
@@ -82,7 +82,7 @@ def race(monkeypatch, writes):
         original(self, *arguments)
 
     with monkeypatch.context() as patch, ThreadPoolExecutor(len(writes)) as pool:
-        patch.setattr(publish.Publication, "run", run_together)
+        patch.setattr(turn.Turn, "promise", run_together)
         return [future.exception() for future in [pool.submit(write) for write in writes]]
 
 
@@ -98,7 +98,7 @@ def test_of_six_racing_writers_one_wins_and_five_are_told(farm, monkeypatch, siz
 
 
 @pytest.mark.parametrize("how", ["overwrite", "edit"])
-def test_writers_that_see_different_servers_collide_and_recover(farm, monkeypatch, how):
+def test_writers_that_see_different_servers_do_not_both_win(farm, monkeypatch, how):
     rest = os.urandom(9 * SEGMENT)
     slot = farm.connect().create(b"0" + rest)
     holders = farm.holders(slot.cap)
@@ -109,35 +109,9 @@ def test_writers_that_see_different_servers_collide_and_recover(farm, monkeypatc
 
     with heard_warnings():
         writes = [lambda: write(b"A", holders[:1]), lambda: write(b"B", holders[1:2])]
-        errors = [error for error in race(monkeypatch, writes) if error]
-        assert errors and all(isinstance(error, slots.UncoordinatedWrite) for error in errors)
-        assert slot.read() in (b"A" + rest, b"B" + rest)
-    assert max(version.shares for version in slot.check().versions) >= 9
-
-
-def test_a_writer_whose_collision_leaves_nothing_whole_pushes_its_own(
-    farm, monkeypatch, no_live_rivals
-):
-    slot = farm.connect().create(b"0")
-    first, rivals = farm.snapshot(slot.cap), []
-    for text in b"23456":
-        slot.overwrite(bytes([text]))
-        rivals.append(farm.snapshot(slot.cap))
-    del rivals[0]  # the rest all outrank the next version 2
-    for path, whole in first.items():
-        path.write_bytes(whole)
-    original = publish.Publication.run
-
-    def after_four_dead_writers(self, *arguments):
-        for at, path in enumerate(list(first)[2:] if rivals else []):
-            path.write_bytes(rivals[at // 2][path])
-        rivals.clear()
-        original(self, *arguments)
-
-    monkeypatch.setattr(publish.Publication, "run", after_four_dead_writers)
-    with pytest.raises(slots.UncoordinatedWrite):
-        farm.connect().open(slot.cap).overwrite(b"mine")
-    assert slot.read() == b"mine" and slot.check().is_healthy
+        errors = race(monkeypatch, writes)
+    assert any(errors) and all(isinstance(e, slots.UncoordinatedWrite) for e in errors if e)
+    assert slot.read() == (b"0" if all(errors) else b"B" if errors[0] else b"A") + rest
 
 
 def test_threads_that_share_a_handle_take_turns(farm):

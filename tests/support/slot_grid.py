@@ -13,7 +13,8 @@ from pathlib import Path
 import pytest
 
 from blobio import slots
-from blobio.slots import patience
+from blobio.slots import layout, patience
+from blobio.slots.trailer import parse_trailer
 from support.harness import PATIENCE, Server, cli, need_shared
 
 SEGMENT = 131073  # at k = 3
@@ -78,6 +79,22 @@ def bucket(server, cap):
 def restore(snapshot, paths):
     for path in paths:
         path.write_bytes(snapshot[path])
+
+
+def change_trailer(path, change):
+    whole = path.read_bytes()
+    size, tail_at = int.from_bytes(whole[84:92]), int.from_bytes(whole[92:100])
+    share = whole[DATA_AT : DATA_AT + size]
+    end = layout.parse_front(share, size).offsets.end
+    share = share[:end] + change(parse_trailer(share[end:]))
+    sizes = len(share).to_bytes(8) + (DATA_AT + len(share)).to_bytes(8)
+    path.write_bytes(whole[:84] + sizes + whole[100:DATA_AT] + share + whole[tail_at:])
+
+
+def strip_trailers(paths):
+    """Leave the shares as Tahoe, or a release that took no votes, would have written them."""
+    for path in paths:
+        change_trailer(path, lambda _: b"")
 
 
 def flip(path, offset):
