@@ -44,8 +44,14 @@ class _Cached(Values, Closing):
         self._opened: list[Blob] = []
 
     def close(self) -> None:
-        for each in (*self._opened, self._reader, self._writer):
-            each.close()
+        self._close_values()
+        self._reader.close()
+        self._writer.close()
+
+    def _close_values(self) -> None:
+        """An open value holds on to its data file, which a write may need to have freed."""
+        while self._opened:
+            self._opened.pop().close()
 
     def begin(self, verb: str) -> None:
         is_read = verb in ("get", "list")
@@ -87,6 +93,7 @@ class _Cached(Values, Closing):
         """Return whether the key had a value."""
         while True:
             old = self.find(key)
+            self._close_values()
             if check:
                 check(old)
             try:

@@ -115,7 +115,8 @@ def _list(exchange: Exchange) -> None:
     exchange.verbs.permit("list")
     query = exchange.query()
     limit = min(parse_count(query.get("limit", str(_DEFAULT_PAGE))), PAGE)
-    page = exchange.verbs.store.list(query.get("after", ""), limit + 1)
+    after = query.get("after", "").encode(errors="replace").decode()
+    page = exchange.verbs.store.list(after, limit + 1)
     following = page[limit - 1][0] if len(page) > limit else None
     link = links.next_page(exchange, limit=limit, after=following) if following else ""
     entries = [{"udig": udig, "size": size} for udig, size in page[:limit]]

@@ -72,7 +72,9 @@ class Exchange:
         self.is_last = not head.keep_alive
 
     def query(self) -> dict[str, str]:
-        return dict(parse_qsl(self.query_text, keep_blank_values=True)) if self.query_text else {}
+        if not self.query_text:
+            return {}
+        return dict(parse_qsl(self.query_text, keep_blank_values=True, errors="surrogateescape"))
 
     def body(self) -> Iterator[bytes]:
         """Yield the request's body. A client that is waiting to be asked for it is asked now."""
@@ -143,24 +145,23 @@ class Exchange:
         self, status: int, headers: str, pieces: Iterable[bytes], size: int | None = None
     ) -> None:
         """Answer with a body that is made as it is sent. A short one is made before the head."""
-        batches = _batched(pieces)
-        if self.head.method == b"HEAD":
-            batches = iter(())
-        held = next(batches, b"")
-        if size is None and len(held) < _BATCH and self.head.method != b"HEAD":
+        is_head = self.head.method == b"HEAD"
+        batches = _batched(() if is_head else pieces)
+        held, following = next(batches, b""), next(batches, b"")
+        if size is None and not (following or is_head):
             size = len(held)
         is_chunked = size is None and not self.head.is_old
         self.is_last |= size is None and self.head.is_old
         headers += "Transfer-Encoding: chunked\r\n" * is_chunked
-        ending = self.response_head(status, headers, size)
+        unsent = self.response_head(status, headers, size)
         while held:
-            ending += b"%x\r\n%b\r\n" % (len(held), held) if is_chunked else held
-            if held := next(batches, b""):
-                self.connection.write(ending)
+            unsent += b"%x\r\n%b\r\n" % (len(held), held) if is_chunked else held
+            if held := following:
+                self.connection.write(unsent)
                 self.verbs.context.beat()
-                ending = b""
+                unsent, following = b"", next(batches, b"")
         self.record()
-        self.connection.write(ending + b"0\r\n\r\n" * (is_chunked and self.head.method != b"HEAD"))
+        self.connection.write(unsent + b"0\r\n\r\n" * (is_chunked and not is_head))
 
     def watch_client(self) -> None:
         """Called as long work goes on, to end it if nobody is left to hear the answer.

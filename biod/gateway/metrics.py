@@ -24,16 +24,20 @@ _PROMETHEUS = (
 
 def health(exchange: Exchange) -> None:
     exchange.require(b"GET", b"HEAD")
-    context = exchange.verbs.context
+    is_well, report = check_health(exchange.verbs.context)
+    if not is_well:
+        raise HttpError(503, report.strip())
+    exchange.respond(200, TEXT, f"ok\n{report}".encode())
+
+
+def check_health(context: Context) -> tuple[bool, str]:
+    """Return whether the server can serve, and lines that say more."""
     if not os.access(context.root.tree.layout.data, os.R_OK | os.W_OK):
-        raise HttpError(503, "the store cannot be written")
+        return False, "the store cannot be written"
     if context.root.space.usable() <= 0:
-        raise HttpError(503, "the disk is full")
+        return False, "the disk is full"
     reports = [hook.load()(context) for hook in _applying(context, "health")]
-    details = "".join(f"{text}\n" for _, text in reports if text)
-    if not all(can_serve for can_serve, _ in reports):
-        raise HttpError(503, details.strip())
-    exchange.respond(200, TEXT, f"ok\n{details}".encode())
+    return all(can for can, _ in reports), "".join(f"{text}\n" for _, text in reports if text)
 
 
 def _applying(context: Context, kind: str) -> list[Hook]:

@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 
 _ADDED = {start: hook for layer in LAYERS for start, hook in layer.routes.items()}
 _SPACES = Hook("biod.gateway.spaces.routes:route", when=("space",))
+_PAGES = {
+    "/": Hook("biod.gateway.page.front:serve"),
+    "/browse": Hook("biod.gateway.page.browse:serve"),
+}
 _BAZEL = re.compile(r"/(ac|cas)/[0-9a-f]{64}$")
 
 
@@ -39,6 +43,8 @@ def route(exchange: Exchange) -> None:
         metrics.metrics(exchange)
     elif path == "/health":
         metrics.health(exchange)
+    elif path in _PAGES:
+        _PAGES[path].load()(exchange)
     elif path == "*":
         exchange.respond(200)
     elif top in spaces:

@@ -24,15 +24,20 @@ def send_head(exchange: Exchange, headers: str, size: int) -> None:
     exchange.connection.write(head)
 
 
+def select(exchange: Exchange, headers: str, tag: str, size: int) -> tuple[int, str, int, int]:
+    """Return the status, headers, offset and length for the whole, or for the range asked for."""
+    if exchange.head.method == b"HEAD" or not (span := wanted_range(exchange.head, tag, size)):
+        return 200, headers + _RANGED, 0, size
+    offset, length = span
+    headers += f"{_RANGED}Content-Range: bytes {offset}-{offset + length - 1}/{size}\r\n"
+    return 206, headers, offset, length
+
+
 def send(exchange: Exchange, found: Blob, headers: str, tag: str) -> None:
     """Answer with a blob, or with the range of it that was asked for."""
     connection, request = exchange.connection, exchange.request
     assert request is not None
-    status, offset, length = 200, 0, found.size
-    headers += _RANGED
-    if span := wanted_range(exchange.head, tag, found.size):
-        status, (offset, length) = 206, span
-        headers += f"Content-Range: bytes {offset}-{offset + length - 1}/{found.size}\r\n"
+    status, headers, offset, length = select(exchange, headers, tag, found.size)
     ending = exchange.response_head(status, headers, length)
     if found.data is not None and length <= ONE_WRITE:
         request.size = length

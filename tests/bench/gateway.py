@@ -1,11 +1,14 @@
-"""The gateway beside nginx, and the commands that read records."""
+"""The gateway beside nginx and rclone, and the commands that read records."""
 
 import os
 import re
+import resource
+import shutil
 import subprocess
 from functools import partial
 
-from support.harness import BLOBIO, MIB, run, run_measured, sha
+from support.harness import BLOBIO, MIB, free_port, is_listening, run, run_measured, sha, wait_until
+from support.web import WEB, Web
 
 from bench.core import LARGE, POOL
 from bench.rig import program, timed
@@ -38,6 +41,64 @@ def gateway(rig):
     rig.race("256 MiB get", "MB/s", contenders).compare("gateway", "native", 0.95)
 
 
+def idle(rig):
+    resource.setrlimit(
+        resource.RLIMIT_NOFILE, (4096, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+    )
+    blob, contenders = os.urandom(4096), {}
+    for name, count in (("none idle", 0), ("2,000 idle", 2000)):
+        server = rig.biod(*POOL, "--net-timeout", "1h", listen=WEB)
+        server.wires[1].put(blob)
+        for _ in range(count):
+            rig.callback((web := Web(server)).connection.close)
+            assert web("GET", "/health") == 200
+        address = f"{server.address}/blobs"
+        contenders[name] = lambda at=address: 3000 / rig.replay(at, "get", [blob] * 3000, 4)
+    race = rig.race("4 KiB GET, a connection each, beside idle keep-alive ones", "/s", contenders)
+    race.compare("2,000 idle", "none idle", 0.9)
+
+
+def restic(rig):
+    """Each round has new servers, and so an empty repository. The files are in the page cache."""
+    source = rig.new_folder("source")
+    for number in range(1040):
+        (source / str(number)).write_bytes(os.urandom(4 * MIB if number < 40 else 30_000))
+    megabytes, latest = sum(path.stat().st_size for path in source.iterdir()) / 1e6, {}
+
+    def gateway():
+        (root := rig.new_folder("root")).joinpath("etc").mkdir()
+        (root / "etc/biod.toml").write_text("[space.home]")
+        return rig.biod(*POOL, root=root, listen=WEB).address + "/home/restic/"
+
+    def rclone():
+        port, folder = free_port(), rig.new_folder("rclone")
+        serve = ["serve", "restic", "-q", "--config", "", "--addr", f"127.0.0.1:{port}", folder]
+        rig.callback((process := subprocess.Popen([program("rclone"), *serve])).wait)
+        rig.callback(process.terminate)
+        wait_until(lambda: is_listening(port), "rclone")
+        return f"http://127.0.0.1:{port}/"
+
+    def speed(start, *arguments):
+        command = [program("restic"), "--no-cache", "-r", f"rest:{latest[start]}", *arguments]
+        os.sync()
+        return megabytes / timed(lambda: run(*command, env={"RESTIC_PASSWORD": "bench"}))
+
+    def backup(start):
+        latest[start] = start()
+        speed(start, "init")
+        return speed(start, "backup", source)
+
+    def restore(start):
+        try:
+            return speed(start, "restore", "latest", "--target", rig.folder / "restored")
+        finally:
+            shutil.rmtree(rig.folder / "restored")
+
+    for work in (backup, restore):
+        contenders = {start.__name__: partial(work, start) for start in (gateway, rclone)}
+        rig.race(f"restic {work.__name__}", "MB/s", contenders, 3).compare("gateway", "rclone", 1)
+
+
 def audit(rig):
     count, log = rig.options.records, rig.folder / "log.brr"
     with log.open("w") as file:
@@ -65,4 +126,4 @@ def audit(rig):
     print(f"  largest process: {max(peaks) / MIB:.0f} MiB at its peak")
 
 
-SUITES = (gateway, audit)
+SUITES = (gateway, idle, restic, audit)

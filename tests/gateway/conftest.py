@@ -16,6 +16,6 @@ def serve_spaces(serve, root):
     def start(tables, *flags, **options):
         (root / "etc").mkdir(parents=True, exist_ok=True)
         (root / "etc/biod.toml").write_text(tables)
-        return serve(*(flags or ("--prefork", 3)), listen=WEB, **options)
+        return serve(*(flags or ("--prefork", 3)), **{"listen": WEB} | options)
 
     return start
