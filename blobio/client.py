@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import stat
 
@@ -14,6 +15,7 @@ from blobio.files.source import check_unchanged, open_file, open_source
 from blobio.tenure import DEFAULT_GRACE
 from blobio.transport import open_transport
 from blobio.transport.connection import Dialer
+from blobio.transport.digests import resolve, resolve_many
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from blobio.files.output import Writable
     from blobio.files.source import Data, Path
     from blobio.names import Version
+    from blobio.snapshots import Problem, Restored, Saved, Snapshot
     from blobio.transport.base import Transport
 
 DEFAULT_TIMEOUT = 60.0
@@ -44,7 +47,7 @@ def connect(
     dialer = new_dialer(service, timeout)
     dialer.token = token or ""
     chosen = udigs.parse_algorithm(algorithm) if algorithm else default_algorithm(dialer)
-    return Client(open_transport(dialer), chosen)
+    return Client(open_transport(dialer), chosen, str(dialer.address))
 
 
 def new_dialer(
@@ -77,9 +80,13 @@ def give_file(
 
 
 class Client(Closing):
-    """A service's blobs. Get one from `connect`. Threads may share it."""
+    """A service's blobs. Get one from `connect`. Threads may share it.
 
-    def __init__(self, transport: Transport, algorithm: str) -> None:
+    Where a method takes a udig, a bare digest will do.
+    """
+
+    def __init__(self, transport: Transport, algorithm: str, service: str = "") -> None:
+        self._service = service
         self._transport = transport
         self._algorithm = algorithm
 
@@ -108,30 +115,35 @@ class Client(Closing):
         return stored
 
     def get(self, udig: str) -> bytes:
-        with self._transport.open(udigs.parse(udig)) as blob:
+        with self._transport.open(self._udig(udig)) as blob:
             return blob.read()
 
     def get_many(self, names: Iterable[str]) -> Iterator[bytes]:
         """Yield each udig's bytes in order, pipelined. A failure is raised in its turn."""
-        for result in self._transport.open_many(map(udigs.parse, names)):
-            if isinstance(result, BlobioError):
-                raise result
-            yield result.read()
+        typed = map(udigs.parse_or_digest, names)
+        for is_udig, run in itertools.groupby(typed, lambda name: ":" in name):
+            if not is_udig:  # each needs a question first, which cannot join the pipeline
+                yield from map(self.get, run)
+                continue
+            for result in self._transport.open_many(run):
+                if isinstance(result, BlobioError):
+                    raise result
+                yield result.read()
 
     def get_into(self, udig: str, target: Path | Writable) -> None:
         """Write a blob of any size to a path, whole or not at all, or to a binary stream."""
-        with self._transport.open(udigs.parse(udig)) as blob:
+        with self._transport.open(self._udig(udig)) as blob:
             save(blob.chunks(), target)
 
     def get_range(self, udig: str, offset: int, length: int) -> bytes:
         """Return up to `length` bytes from `offset`. A digest cannot vouch for a part."""
         if not (0 <= offset < 1 << 63 and 0 <= length < 1 << 63):
             raise UsageError("offset and length must be from 0 to 2**63 - 1")
-        return b"".join(self._transport.read_range(udigs.parse(udig), offset, length))
+        return b"".join(self._transport.read_range(self._udig(udig), offset, length))
 
     def take(self, udig: str, target: Path | Writable) -> None:
         """Like `get_into`; once the copy is synced, the service forgets the blob."""
-        self._transport.take(udigs.parse(udig), lambda blob: save(blob.chunks(), target))
+        self._transport.take(self._udig(udig), lambda blob: save(blob.chunks(), target))
 
     def give(self, path: Path, *, algorithm: str | None = None) -> str:
         """Store a file and then delete it. Return the udig."""
@@ -140,14 +152,19 @@ class Client(Closing):
     def eat(self, udig: str) -> bool:
         """Have the service verify its copy. Return False if that is missing or damaged."""
         try:
-            self._transport.eat(udigs.parse(udig))
+            self._transport.eat(self._udig(udig))
         except (NotFound, Corrupt):
             return False
         return True
 
     def sizes(self, names: Iterable[str]) -> list[int | None]:
         """Return each blob's size, or None if the service lacks it. Nothing is verified."""
-        return self._transport.sizes([udigs.parse(name) for name in names])
+        found = resolve_many(self._transport, [udigs.parse_or_digest(name) for name in names])
+        for each in found:
+            if not isinstance(each, str | NotFound):
+                raise each
+        sizes = iter(self._transport.sizes([each for each in found if isinstance(each, str)]))
+        return [next(sizes) if isinstance(each, str) else None for each in found]
 
     def listing(self) -> Iterator[tuple[str, int]]:
         """Yield every blob's udig and size, in the order of the udigs."""
@@ -159,15 +176,62 @@ class Client(Closing):
 
     def roll(self, udig: str) -> None:
         """Leave a wrap set's logs out of later wraps. Their blobs stay."""
-        self._transport.roll(udigs.parse(udig))
+        self._transport.roll(self._udig(udig))
+
+    def save(
+        self,
+        folder: Path,
+        name: str,
+        *,
+        exclude: Iterable[str] = (),
+        reread: bool = False,
+        jobs: int = 1,
+        report: Callable[[Problem], None] | None = None,
+    ) -> Saved:
+        """Save a folder as a name's next version. `exclude` has gitignore patterns.
+
+        `report` hears of each path that is skipped or fails. Without it, a failure is raised.
+        More `jobs` than 1 are forked processes.
+        """
+        from blobio.snapshots.results import raise_failures
+        from blobio.snapshots.save import Save
+
+        patterns = [exclude] if isinstance(exclude, str) else list(exclude)
+        where = self._transport, self._service, self._algorithm
+        saving = Save(*where, report or raise_failures, patterns, reread, jobs)
+        return saving.run(os.fspath(folder), name)
+
+    def snapshot(self, snapshot: str) -> Snapshot:
+        """Open for reading a udig, a NAME, or NAME@VERSION with a version's number or a date."""
+        from blobio.snapshots.versions import open_snapshot
+
+        return open_snapshot(self._transport, snapshot)
+
+    def restore(
+        self,
+        snapshot: str,
+        folder: Path,
+        *,
+        path: str = "",
+        overwrite: bool = False,
+        jobs: int = 1,
+        report: Callable[[Problem], None] | None = None,
+    ) -> Restored:
+        """Give a folder a snapshot's contents, or just one `path`. The rest is as for `save`."""
+        from blobio.snapshots.restore import Restore
+        from blobio.snapshots.results import raise_failures
+
+        source = self._transport, self.snapshot(snapshot)
+        restoring = Restore(*source, report or raise_failures, overwrite, jobs)
+        return restoring.run(os.fspath(folder), path)
 
     def name(self, name: str, udig: str, *, expected: str | None = None) -> Version:
         """Give a name a new version. All that the blob reaches must be stored already.
 
         With `expected`, raise Conflict unless the name is that udig now, or for "" is new.
         """
-        expected = expected and udigs.parse(expected)
-        return self._transport.catalog().set(name, udigs.parse(udig), expected)
+        expected = expected and self._udig(expected)
+        return self._transport.catalog().set(name, self._udig(udig), expected)
 
     def lookup(self, name: str) -> Version | None:
         """Return a name's latest version, or None if there is no such name."""
@@ -193,6 +257,9 @@ class Client(Closing):
         if not grace >= 0:
             raise UsageError("grace must be 0 or more")
         return self._transport.prune(delete, grace)
+
+    def _udig(self, typed: str) -> str:
+        return resolve(self._transport, udigs.parse_or_digest(typed))
 
     def _choose(self, algorithm: str | None) -> str:
         return udigs.parse_algorithm(algorithm) if algorithm else self._algorithm

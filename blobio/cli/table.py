@@ -10,10 +10,19 @@ DESCRIPTION = (
     "Store and fetch immutable blobs by digest.\n"
     "The service is --service, else $BLOBIO_SERVICE, else localhost:1797."
 )
-EXAMPLE = "blobio put photos > listing\nblobio get --into restored listing"
+EXAMPLE = "blobio save ~/photos --as photos\nblobio log photos\nblobio restore photos ~/restored"
 
 # command: (module, summary). The module has a function `run_COMMAND(arguments)`.
 COMMANDS = {
+    "save": ("snapshot", "save a folder as the next version of a name"),
+    "restore": ("snapshot", "bring back a saved folder, or one path in it"),
+    "names": ("names", "list the names"),
+    "log": ("names", "list a name's versions"),
+    "ls": ("browse", "list a folder in a snapshot"),
+    "diff": ("browse", "show what changed between two snapshots"),
+    "name": ("names", "give a name to a stored blob or snapshot"),
+    "forget": ("names", "drop a name, or its old versions"),
+    "prune": ("names", "free the space that only forgotten versions used"),
     "put": ("upload", "store files, folders or stdin, and print their udigs"),
     "get": ("download", "fetch a blob, or restore a listing into a folder"),
     "give": ("upload", "store files, then delete them here"),
@@ -23,7 +32,7 @@ COMMANDS = {
     "wrap": ("verbs", "freeze the request records into a blob"),
     "roll": ("verbs", "leave a wrap set's logs out of later wraps"),
     "list": ("verbs", "print the udig and size of every blob"),
-    "sync": ("sync", "copy the blobs that one service lacks from another"),
+    "sync": ("sync", "copy the blobs and names that one service lacks from another"),
     "status": ("status", "show a running server's processes and counters"),
     "reload": ("reload", "have a running server read its settings again"),
     "gc": ("gc", "remove the blobs that no listing names from a stopped server's root"),

@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
 
 from blobio.blob import SMALL, Blob
-from blobio.errors import BlobioError, NotFound, UsageError
+from blobio.errors import BlobioError, Corrupt, NotFound, UsageError, VerificationError
 from blobio.snapshots.format import (
     FILE,
     FOLDER,
@@ -73,11 +73,16 @@ class Snapshot:
 
     def lookup(self, path: str) -> Entry:
         """Return the entry at a path, or raise NotFound."""
+        if (entry := self.find(path)) is None:
+            raise NotFound(f"{path}: not in the snapshot; `blobio ls` shows what is")
+        return entry
+
+    def find(self, path: str) -> Entry | None:
         entry = self.top
         for name in split_path(path):
             later = self._entries(entry, os.fsencode(name)) if entry.kind == FOLDER else iter(())
             if (found := next(later, None)) is None or found.name != name:
-                raise NotFound(f"{path}: not in the snapshot; `blobio ls` shows what is")
+                return None
             entry = found
         return entry
 
@@ -86,14 +91,27 @@ class Snapshot:
         return self._entries(_require(folder, FOLDER), os.fsencode(after) + b"\0" if after else b"")
 
     def walk(
-        self, path: str = "", enters: Callable[[str, Entry], bool] | None = None
+        self,
+        path: str = "",
+        enters: Callable[[str, Entry], bool] | None = None,
+        on_lost: Callable[[str, BlobioError], None] | None = None,
     ) -> Iterator[tuple[str, Entry]]:
         """Yield the path and entry of all that is below a folder, each folder before its contents.
 
-        `enters` is asked, once a folder has been yielded, whether to go into it.
+        `enters` is asked, once a folder has been yielded, whether to go into it. With `on_lost`,
+        a folder whose node is missing or damaged is passed to that, and the walk goes on.
         """
         parts, start = split_path(path), _require(self.lookup(path), FOLDER)
-        stack = [("".join(f"{part}/" for part in parts), self._entries(start, b"", True))]
+
+        def contents(path: str, folder: Entry) -> Iterator[Entry]:
+            try:
+                yield from self._entries(folder, b"", reads_ahead=True)
+            except (NotFound, Corrupt, VerificationError) as error:
+                if on_lost is None:
+                    raise
+                on_lost(path, error)
+
+        stack = [("".join(f"{part}/" for part in parts), contents("/".join(parts), start))]
         while stack:
             prefix, entries = stack[-1]
             for entry in entries:
@@ -101,7 +119,7 @@ class Snapshot:
                     raise bad(self.udig, f"its folders are nested more than {MAX_DEPTH} deep")
                 yield (below := prefix + entry.name), entry
                 if entry.kind == FOLDER and (enters is None or enters(below, entry)):
-                    stack.append((f"{below}/", self._entries(entry, b"", True)))
+                    stack.append((f"{below}/", contents(below, entry)))
                     break
             else:
                 stack.pop()
