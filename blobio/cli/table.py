@@ -34,6 +34,7 @@ COMMANDS = {
     "list": ("verbs", "print the udig and size of every blob"),
     "sync": ("sync", "copy the blobs and names that one service lacks from another"),
     "status": ("status", "show a running server's processes and counters"),
+    "spaces": ("spaces", "show the gateway's spaces in a root, or empty one"),
     "reload": ("reload", "have a running server read its settings again"),
     "gc": ("gc", "remove the blobs that no listing names from a stopped server's root"),
     "store": ("content", "store stdin, in chunks if asked, and print blobrefs"),
