@@ -74,6 +74,19 @@ def test_a_delete_lasts_through_a_kill_and_maintenance(start):
     assert cache.stats()["data_bytes"] == 10
 
 
+def test_what_is_deleted_after_maintenance_has_copied_it_stays_deleted(start):
+    _, cache = start()
+    keys, deleted = [b"%d" % n for n in range(20_000)], 0
+    cache.put_many((key, b"value") for key in [b"0", *keys])
+    with ThreadPoolExecutor(1) as pool:
+        maintenance = pool.submit(cache.compact)
+        while not maintenance.done():
+            assert cache.delete(keys[deleted])
+            deleted += 1
+        maintenance.result()
+    assert cache.get_many(keys) == [None] * deleted + [b"value"] * (len(keys) - deleted)
+
+
 def test_of_rival_conditional_changes_one_wins(start):
     server, cache = start()
     with Reader(str(server.root), 30) as reader, Writer(str(server.root), 30) as writer:

@@ -138,9 +138,9 @@ def test_idle_clients_and_small_views_keep_nothing_on_the_disk(small_disk, start
     assert free_bytes(server.root) > 19 * MIB and small == b"value"
 
 
-def test_what_is_deleted_from_a_full_disk_is_freed_but_never_under_a_view(small_disk, start):
+def test_what_is_deleted_from_a_full_disk_is_freed_but_never_under_a_reader(small_disk, start):
     small_disk(20)
-    _, cache = start()
+    server, cache = start()
     keys = fill_cache(cache)
     view = cache.view(b"1")
     assert cache.delete_many(keys[:40]) == 40
@@ -148,6 +148,11 @@ def test_what_is_deleted_from_a_full_disk_is_freed_but_never_under_a_view(small_
         cache.compact()
     assert view == b"\1" * 100_000
     del view
+    with dial(server, "bcdb_lookup.sock") as unchecked:  # it may be about to open the file
+        unchecked.sendall(bytes(4))
+        assert read(unchecked, 8)
+        with pytest.raises(blobio.NoSpace):
+            cache.compact()
     assert cache.compact()["disk_bytes"] < 17 * MIB
     cache.put(b"fits", bytes(3 * MIB))
     assert cache.delete_many(keys[40:80]) == 40
