@@ -29,7 +29,6 @@ LAYER = Layer(
     routes={
         "/keys/": Hook("biod.cacher.routes:key", when=_IS_ON),
         "/ac/": Hook("biod.cacher.routes:bazel", when=_IS_ON),
-        "/cas/": Hook("biod.cacher.routes:bazel", when=_IS_ON),
     },
     counted=("key-read", "key-write"),
     events={"key_damage": ("cacher_damage", "Damaged values and files that the cacher found.")},

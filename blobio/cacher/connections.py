@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from blobio.blob import Closing
@@ -47,11 +47,6 @@ class Reader(Closing):
     def open(self, key: Key, max_age: float | None = None) -> Found | None:
         """Return a value that has passed its check, in bounded memory. Close it after use."""
         return self.gather([key], max_age, lambda file, each: file.open(each, self._progress))[0]
-
-    def find(self, key: Key, max_age: float | None) -> tuple[_Spans, tuple[int, ...]] | None:
-        if (found := self.open(key, max_age)) is None:
-            return None
-        return (_Spans(found), (found.entry_time, 0, found.size, int(found.tag, 16)))
 
     def gather(
         self,
@@ -121,19 +116,6 @@ def _look_up(
             pairs = zip(asked, entries, strict=True)
             entries = [(key, *place, packets.UNCHECKED, 0) for key, place in pairs]
         yield GENERATION.unpack_from(answer)[0], entries
-
-
-class _Spans:
-    """The form in which `find` gives a value."""
-
-    def __init__(self, found: Found) -> None:
-        self._found = found
-
-    def read(self, *_: int) -> bytes:
-        return self._found.read()
-
-    def chunks(self, *_: int) -> Generator[bytes]:
-        yield from self._found.chunks()
 
 
 class Changed(Refused):
