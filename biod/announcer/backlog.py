@@ -32,7 +32,7 @@ class Backlog(Closing):
     """Commits are not synced: what a power cut undoes is read from the records again."""
 
     def __init__(self, path: str) -> None:
-        self._database = open_database(path, _SCHEMA, sync_commits=False)
+        self._database = open_database(path, [_SCHEMA], sync_commits=False)
 
     def close(self) -> None:
         self._database.close()
@@ -70,6 +70,14 @@ class Backlog(Closing):
     def is_announced(self, udig: str) -> bool:
         query = "SELECT 1 FROM announced WHERE udig = ? AND at > ?"
         return bool(self._database.execute(query, (udig, time.time() - _REMEMBER)).fetchone())
+
+    def announced_after(self, udig: str, count: int) -> list[str]:
+        """Return, in order, the next blobs whose last post said that they were here."""
+        query = (
+            "SELECT udig FROM announced WHERE udig > ? AND udig NOT IN (SELECT udig FROM owed)"
+            " ORDER BY udig LIMIT ?"
+        )
+        return [row[0] for row in self._database.execute(query, (udig, count))]
 
     def postpone(self, owed: Owed) -> None:
         with self._database as database:

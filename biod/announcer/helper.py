@@ -31,12 +31,14 @@ from blobio.posts.broker import Broker
 from blobio.posts.compose import blob_path, compose, format_parts
 from blobio.posts.message import Message, format_stamp
 from blobio.posts.publisher import BATCH, Publisher
+from blobio.tenure import PRIVATE
 from blobio.udig import is_valid
 from blobio.unix.disk import Descriptor, try_lock
 
 _TICK = 0.05
 _LONGEST_HOLD = 0.2  # a post waits no longer than this for others to share its confirm
 _BROKER_TIMEOUT = 30.0
+_PAGE = 10_000
 _FAILURES = (BlobioError, OSError, sqlite3.Error)
 # A give may have stored its blob even though its client's last word was no.
 _CHANGE = re.compile(rb"\t(?:put\t(\S+)\t(?:ok,)?ok|give\t(\S+)\tok\S*|take\t(\S+)\tok,ok,ok)\t")
@@ -110,9 +112,23 @@ class _Announcer:
         self._backlog.add(((udig, False) for udig in unrecorded), self._cursor)
         self._backlog.mark_running(_server_start())
         try:
+            if since is not None:
+                self._name_unrecorded_takes()
             self._announce()
         except _Leaving:
             self._backlog.mark_stopped()
+
+    def _name_unrecorded_takes(self) -> None:
+        """No removal is posted: the blob may be in quarantine, and a mirror's the only copy."""
+        self._keep_up()
+        udigs = [""]
+        while udigs := self._backlog.announced_after(udigs[-1], _PAGE):
+            sizes = self._context.store.sizes(udigs)
+            gone = [udig for udig, size in zip(udigs, sizes, strict=True) if size is None]
+            for udig in gone:
+                log.warning(f"{udig} is gone with no record of a take, so mirrors keep it")
+            self._backlog.settle([], dict.fromkeys(gone, False))
+            self._pulse()
 
     def _announce(self) -> None:
         outage = Outage(
@@ -202,6 +218,8 @@ class _Announcer:
         self._backlog.settle(paid, is_present)
 
     def _post_for(self, udig: str) -> Message | None:
+        if self._context.store.tenures([udig])[0] == PRIVATE:  # which the gateway would not serve
+            return None
         hasher = sums.new_hasher(sums.SHA512)
         try:
             with self._context.store.open(udig) as blob:

@@ -34,7 +34,7 @@ SETTINGS = [
     Setting("announce", "URL", _broker, "post new blobs to amqp[s]://USER:PASSWORD@HOST[/VHOST]"),
     Setting("exchange", "NAME", _exchange, "the exchange to post to (default xs_USER)"),
     switch("declare-exchange", "create the exchange if it is missing"),
-    Setting("announce-url", "URL", _base_url, "the gateway's public URL, if not the listener's"),
+    Setting("announce-url", "URL", _base_url, "the URL to post, if not public-url or a listener's"),
 ]
 
 
@@ -45,6 +45,8 @@ def complete(config: Config) -> None:
                 raise UsageError(f"{setting.name} means nothing without announce")
         return
     config.records_are_followed = True
+    if config.public_url and not config.announce_url:
+        config.announce_url = _base_url(config.public_url)
     if config.inetd:
         raise UsageError("announce needs a running server, so it cannot be combined with inetd")
     if {"put", "give", "take"} & set(config.brr_mask):

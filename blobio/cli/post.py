@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 import os
+import sqlite3
+import stat
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
 from blobio.arguments import checked
 from blobio.cli.command import size
 from blobio.cli.post_options import BrokerCommand, catch_stop
 from blobio.cli.report import OK, report, say
-from blobio.errors import BlobioError, SourceChanged, Unavailable, UsageError
-from blobio.files.folders import walk
+from blobio.errors import BlobioError, Unavailable, UsageError, describe
 from blobio.outage import Outage
 from blobio.posts import sums
 from blobio.posts.compose import parse_base_url
+from blobio.posts.database import default_state_folder, lock_state_folder
 from blobio.posts.message import Malformed, Message
 from blobio.posts.parse import safe_path
-from blobio.posts.post import PRIVATE_PREFIX
-from blobio.posts.poster import Poster
+from blobio.posts.post import is_private
+from blobio.posts.poster import Poster, can_announce
 
 if TYPE_CHECKING:
     from blobio.posts.publisher import Publisher
-    from blobio.posts.watcher import Watcher
 
 _LONGEST_HOLD = 0.2  # a post waits no longer than this for others to share its confirm
 _TICK = 0.1
@@ -123,10 +125,31 @@ def _batches(posts: Iterator[list[Message]]) -> Iterator[list[Message]]:
         yield held
 
 
+def _posts_under(
+    top: str, poster: Poster, fail: Callable[[BaseException], None]
+) -> Iterator[list[Message]]:
+    """Yield the posts for each folder before those for what is in it. Only `top` is followed."""
+    pending = [top]
+    while pending:
+        path = pending.pop()
+        try:
+            if is_private(poster.relative(path)):
+                continue
+            time_ns, status = time.time_ns(), os.stat(path, follow_symlinks=path == top)
+            if not can_announce(status):
+                say(f"{path}: skipped: not a file, a folder or a link")
+                continue
+            yield poster.announce(path, status, time_ns)
+            if stat.S_ISDIR(status.st_mode):
+                pending += [os.path.join(path, name) for name in sorted(os.listdir(path))[::-1]]
+        except (BlobioError, OSError) as error:
+            fail(error)
+
+
 def run_post(arguments: list[str]) -> int:
     command = _PostCommand(
         "post",
-        "Announce files over AMQP, in Sarracenia's format. Folders recurse.",
+        "Announce files, folders and links over AMQP, in Sarracenia's format. Folders recurse.",
         "blobio post /srv/www/maps --broker amqp://ana@mq.example/ --exchange xs_ana \\\n"
         "  --base-url https://files.example/ --base-dir /srv/www",
     )
@@ -138,17 +161,9 @@ def run_post(arguments: list[str]) -> int:
     def fail(error: BaseException) -> None:
         statuses.append(report(error))
 
-    def posts() -> Iterator[list[Message]]:
-        for top in options.paths:
-            for path, _ in walk(top, lambda path, kind: say(f"{path}: skipped: {kind}"), fail):
-                try:
-                    if f"/{PRIVATE_PREFIX}" not in f"/{poster.relative(path)}":
-                        yield poster.announce(path)
-                except (BlobioError, OSError) as error:
-                    fail(error)
-
+    posts = (each for top in options.paths for each in _posts_under(top, poster, fail))
     with _publisher(options) as publisher:
-        for batch in _batches(posts()):
+        for batch in _batches(posts):
             publisher.publish(batch)
     return max(statuses)
 
@@ -156,49 +171,67 @@ def run_post(arguments: list[str]) -> int:
 def run_watch(arguments: list[str]) -> int:
     command = _PostCommand(
         "watch",
-        "Announce a folder's files over AMQP as they are finished, changed or removed.",
+        "Announce over AMQP each change in a folder, including those made since the last run.",
         "blobio watch /srv/www --broker amqp://ana@mq.example/ --exchange xs_ana \\\n"
         "  --base-url https://files.example/",
     )
     command.add_argument("folder", metavar="DIR")
     command.add_argument(
-        "--existing", action="store_true", help="begin by announcing the files already there"
+        "--existing", action="store_true", help="begin by announcing all that is already there"
+    )
+    command.add_argument("--state", metavar="DIR", help="default: under ~/.local/state/blobio")
+    command.add_duration(
+        "--rescan", None, "the pause between full scans; 0 for none (default: by the folder's size)"
     )
     options = command.parse(arguments)
     if not os.path.isdir(options.folder):
         raise UsageError(f"{options.folder} is not a folder")
+    options.folder = os.path.abspath(options.folder)
     poster = _poster(options, [options.folder], options.folder)
-
-    from blobio.posts.watcher import Watcher
-
-    is_stopping = catch_stop()
-    top = os.path.abspath(options.folder)
-    with _publisher(options) as publisher, Watcher(top, options.existing, report) as watcher:
-        say(f"watching {top}")
-        while not is_stopping():
-            for batch in _batches(_posts_for(watcher, poster)):
-                _publish_patiently(publisher, batch, options.timeout, is_stopping)
-            publisher.tend()
+    poster.dates_folders = True
+    try:
+        with ExitStack() as stack:
+            _watch(options, poster, stack)
+    except sqlite3.Error as error:
+        raise BlobioError(f"{options.state}: {error}") from None
     return OK
 
 
-def _posts_for(watcher: Watcher, poster: Poster) -> Iterator[list[Message]]:
-    from blobio.posts.watcher import Change
+def _watch(options: Namespace, poster: Poster, stack: ExitStack) -> None:
+    from blobio.posts.watch.index import Index
+    from blobio.posts.watch.watcher import Watcher
 
-    for path, change in watcher.changes(_TICK):
-        try:
-            if change is Change.WRITTEN:
-                yield poster.announce(path)
-            elif change is Change.REMOVED or not poster.rename:  # renamed files have no folders
-                yield [poster.announce_removal(path)]
-        except (SourceChanged, FileNotFoundError):  # the event that says so is on its way
-            pass
-        except (BlobioError, OSError) as error:
-            report(error)
+    is_stopping, top = catch_stop(), options.folder
+    publisher = stack.enter_context(_publisher(options))
+    feed = str(publisher.broker), publisher.exchange, poster.base_url, poster.rename
+    default = default_state_folder("watch", top, poster.relative(top), *feed)
+    is_chosen, options.state = bool(options.state), os.path.realpath(options.state or default)
+    if (hidden := os.path.relpath(options.state, os.path.realpath(top))) == ".":
+        raise UsageError("the watched folder cannot be the --state folder")
+    path = f"{options.state}/index.db"
+    try:
+        stack.enter_context(lock_state_folder(options.state, "watcher"))
+    except OSError as error:
+        if is_chosen:
+            raise
+        say(f"{describe(error)}; without a --state, changes between runs are not posted")
+        path = ""
+    index = stack.enter_context(Index(path))
+    watcher = stack.enter_context(Watcher(top, hidden, index, poster, options.rescan, say))
+    if options.existing:
+        index.outdate_all()
+    elif index.is_new:
+        watcher.pass_over_existing()
+    index.commit()
+    say(f"watching {top}")
+    while not is_stopping():
+        watcher.step(_TICK)
+        index.pay(lambda batch: _publish_patiently(publisher, batch, options.timeout, is_stopping))
+        publisher.tend()
 
 
 def _publish_patiently(
-    publisher: Publisher, batch: list[Message], timeout: float, is_stopping: Callable[[], bool]
+    publisher: Publisher, batch: Sequence[Message], timeout: float, is_stopping: Callable[[], bool]
 ) -> None:
     """Outlast a broker's restart."""
     outage = Outage(say, "{cause}; trying again", "the broker is back")

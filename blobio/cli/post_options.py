@@ -59,7 +59,7 @@ class BrokerCommand(Command):
             help=help_text,
         )
 
-    def add_duration(self, flag: str, default: float, help_text: str) -> None:
+    def add_duration(self, flag: str, default: float | None, help_text: str) -> None:
         self.add_argument(
             flag, metavar="TIME", type=checked(seconds), default=default, help=help_text
         )

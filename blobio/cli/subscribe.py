@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import resource
 import socket
 import sqlite3
 from argparse import Namespace
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
@@ -16,8 +16,10 @@ from blobio.cli.post_options import catch_stop
 from blobio.cli.report import OK, say
 from blobio.cli.subscribe_options import read_options
 from blobio.errors import BlobioError, UsageError
+from blobio.posts.database import default_state_folder, tag_of
 from blobio.posts.fetch.base import Policy
 from blobio.posts.mirror import staging
+from blobio.posts.mirror.commands import Runner
 from blobio.posts.mirror.folder import FolderTarget
 from blobio.posts.mirror.job import Job, Outcome
 from blobio.posts.mirror.selection import Selection
@@ -29,15 +31,17 @@ if TYPE_CHECKING:
     from blobio.posts.mirror.forwarder import Forwarder
 
 _DESCRIPTORS = 16384  # each post under way may hold a file, a folder and a connection
+_LEAST_MEMORY = 86400.0  # how long a post can outdate those that it has overtaken
 
 
 def run_subscribe(arguments: list[str]) -> int:
     options = read_options(arguments)
-    options.directory = options.directory and os.path.realpath(options.directory)
-    options.queue = options.queue or _default_queue(options)
-    options.state = os.path.realpath(options.state or _default_state(options))
-    if options.directory and f"{options.state}/".startswith(os.path.join(options.directory, "")):
-        raise UsageError(f"posts could overwrite {options.state}; give a --state outside DIR")
+    options.target = options.rules.top or options.service or options.post_exchange
+    facts = str(options.broker), options.queue or _queue_stem(options), options.target
+    options.state = os.path.realpath(options.state or default_state_folder("subscribe", *facts))
+    for folder in options.rules.folders:
+        if f"{options.state}/".startswith(os.path.join(folder, "")):
+            raise UsageError(f"posts could overwrite {options.state}; give a --state outside DIR")
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _DESCRIPTORS)), hard))
     try:
@@ -52,72 +56,78 @@ def _subscribe(options: Namespace, stack: ExitStack) -> None:
     # These load pika, which `--help` must do without.
     from blobio.posts.mirror.ledger import Ledger
     from blobio.posts.mirror.pipeline import Pipeline
+    from blobio.posts.mirror.relay import Relay
     from blobio.posts.mirror.state import State
     from blobio.posts.mirror.subscription import Subscription
 
     is_stopping = catch_stop()
-    state = stack.enter_context(State(options.state, options.winnow_age))
-    target = stack.enter_context(_open_target(options))
-    staging.sweep(target.staging)
-    stack.callback(staging.sweep, target.staging)
+    memory = max(options.retry_for, _LEAST_MEMORY)
+    state = stack.enter_context(State(options.state, options.winnow_age, memory))
+    target = Target() if options.no_download else _open_target(options, stack)
     forwarders = [stack.enter_context(forwarder) for forwarder in _start_forwarders(options)]
 
-    def on_commit(jobs: list[Job]) -> None:
+    def on_commit(jobs: Sequence[Job] = (), news: Sequence[str] = ()) -> None:
         for forwarder in forwarders:
             forwarder.wake()
         if options.verbose:
             _print_changes(jobs)
+            for path in news:
+                _print("announced", path)
 
     ledger = Ledger(
         state,
         target,
         say,
         options.retry_for,
-        options.post_base_url or "",
-        options.cluster or "",
-        options.broker.user if options.report_exchange else "",
+        recheck=options.recheck,
+        repost_url=options.post_base_url or "",
+        reposts_blocks=options.repost and target.has_folders and not options.whole_reposts,
+        cluster=options.cluster or "",
+        reporter=options.broker.user if options.report_exchange else "",
+        runs_command=bool(options.run),
     )
-    pipeline = Pipeline(
-        ledger, _selection(options), _policy(options), options.jobs, options.max_size, on_commit
-    )
+    selection = _selection(options)
     Subscription(
         options.broker,
-        options.queue,
-        {(exchange, topic) for exchange in options.exchange for topic in options.topic},
+        options.queue or _queue_stem(options) + state.queue_suffix(),
+        options.bindings,
         options.declare_exchange,
+        options.expire,
         options.timeout,
         state,
-        pipeline,
+        Relay(ledger, selection, options.repost, lambda paths: on_commit(news=paths))
+        if options.no_download
+        else Pipeline(
+            ledger, selection, _policy(options), options.jobs, options.max_size, on_commit
+        ),
         say,
         is_stopping,
     ).run()
 
 
-def _tag(*facts: object) -> str:
-    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:12]
-
-
-def _default_queue(options: Namespace) -> str:
+def _queue_stem(options: Namespace) -> str:
     """Sarracenia's brokers let a user create only queues that begin with q_USER."""
-    tag = _tag(sorted(options.exchange), options.directory or options.service)
+    tag = tag_of(sorted(options.exchange), options.target)
     return f"q_{options.broker.user[:100]}.blobio.{socket.gethostname()}.{tag}"
 
 
-def _default_state(options: Namespace) -> str:
-    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    tag = _tag(str(options.broker), options.queue, options.directory or options.service)
-    return f"{home}/blobio/subscribe/{tag}"
-
-
-def _open_target(options: Namespace) -> Target:
-    if options.directory:
-        return FolderTarget(options.directory, _tag(options.state), options.keep_removed)
-    return ServiceTarget(transport_for(options), algorithm_for(options), f"{options.state}/staging")
+def _open_target(options: Namespace, stack: ExitStack) -> Target:
+    target: Target
+    if top := options.rules.top:
+        target = FolderTarget(top, options.rules.folders[0], tag_of(options.state), say)
+    else:
+        transport = transport_for(options)
+        target = ServiceTarget(transport, algorithm_for(options), f"{options.state}/staging")
+    stack.enter_context(target)
+    staging.sweep(target.staging)
+    stack.callback(staging.sweep, target.staging)
+    return target
 
 
 def _selection(options: Namespace) -> Selection:
     others = [name.strip() for name in (options.gateway_for or "").split(",")]
-    return Selection(options.rules, options.cluster or "", others, options.keep_removed)
+    rules, otherwise, *_ = options.rules
+    return Selection(rules, otherwise, options.cluster or "", others, options.keep_removed)
 
 
 def _policy(options: Namespace) -> Policy:
@@ -132,14 +142,14 @@ def _policy(options: Namespace) -> Policy:
 
 
 def _start_forwarders(options: Namespace) -> list[Forwarder]:
-    from blobio.posts.mirror.forwarder import REPORTS, REPOSTS, Forwarder
+    from blobio.posts.mirror.forwarder import COMMANDS, REPORTS, REPOSTS, Forwarder
     from blobio.posts.publisher import Publisher
 
     routes = {
         REPOSTS: (options.post_broker or options.broker, options.post_exchange),
         REPORTS: (options.broker, options.report_exchange),
     }
-    return [
+    forwarders = [
         Forwarder(
             route,
             Publisher(broker, exchange, options.declare_exchange, options.timeout),
@@ -149,10 +159,16 @@ def _start_forwarders(options: Namespace) -> list[Forwarder]:
         for route, (broker, exchange) in routes.items()
         if exchange
     ]
+    if options.run:
+        forwarders.append(Forwarder(COMMANDS, Runner(options.run, say), options.state, say))
+    return forwarders
 
 
-def _print_changes(jobs: list[Job]) -> None:
+def _print_changes(jobs: Sequence[Job]) -> None:
     for job in jobs:
         if not job.failure and job.outcome is Outcome.CHANGED:
-            verb = "removed" if job.post.is_removal else "stored"
-            print(verb, one_line(job.location), flush=True)
+            _print("removed" if job.post.is_removal else "stored", job.location)
+
+
+def _print(verb: str, path: str) -> None:
+    print(verb, one_line(path), flush=True)

@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import os
-import re
 from argparse import Namespace
 from functools import partial
 
-from blobio.arguments import checked
+from blobio.arguments import Parser, checked
 from blobio.cli.command import size
 from blobio.cli.post_options import BrokerCommand
+from blobio.cli.report import say
+from blobio.cli.subscribe_rules import add_rule_options, build_rules, steps_of
 from blobio.errors import UsageError
 from blobio.posts.broker import Broker, parse_name
 from blobio.posts.compose import parse_base_url
+from blobio.posts.mirror.commands import parse_command
 from blobio.posts.mirror.selection import bound_topics
+from blobio.posts.sr3_config import Sr3Config, read_config
 from blobio.units import parse_count
 
 _DAY = 86400.0
-
-
-def _rule(accepts: bool, text: str) -> tuple[bool, re.Pattern[str]]:
-    try:
-        return accepts, re.compile(text)
-    except (re.error, OverflowError, RecursionError) as error:
-        raise UsageError(f"{text[:40]!r} is not a regular expression: {error}") from None
+_HELP = ("-h", "--help")
 
 
 class _SubscribeCommand(BrokerCommand):
@@ -33,26 +30,26 @@ class _SubscribeCommand(BrokerCommand):
     def add_choice_of_posts(self) -> None:
         self.add_name("--exchange", "NAME", "repeatable (default: xs_USER)", repeats=True)
         self.add_name("--topic", "PATTERN", "such as v02.post.maps.#; repeatable", repeats=True)
-        self.add_name("--queue", "NAME", "default: one named after this host and the target")
-        for flag, accepts in (("--accept", True), ("--reject", False)):
-            self.add_argument(
-                flag,
-                metavar="REGEX",
-                dest="rules",
-                action="append",
-                default=[],
-                type=checked(partial(_rule, accepts)),
-                help="sought in the path and in the URL; the first to match decides",
-            )
+        self.add_name("--queue", "NAME", "default: one with a random name, kept in the state")
+        self.add_duration("--expire", 0, "have the broker drop a new queue if it is unused so long")
         self.add_name("--gateway-for", "A,B", "with --cluster: also take posts for these sites")
         self.add_argument("--keep-removed", action="store_true", help="ignore posts of removals")
 
     def add_target(self) -> None:
-        self.add_argument("--directory", metavar="DIR", help="mirror files into this folder")
-        self.add_argument("--service", metavar="ADDRESS", help="store them as blobs here")
+        self.add_argument("--config", metavar="FILE", help="an sr3 subscription; flags add to it")
+        add_rule_options(self)
+        self.add_argument("--service", metavar="ADDRESS", help="store files as blobs here instead")
+        self.add_argument("--no-download", action="store_true", help="only winnow and --repost")
         self.add_algorithm("for blobs whose post has no udig (default: sha256)")
         self.add_argument("--state", metavar="DIR", help="default: under ~/.local/state/blobio")
         self.add_duration("--winnow-age", _DAY, "how long fingerprints are kept (default 1d)")
+        self.add_duration("--recheck", 0, "check each copy this often, and mend it if need be")
+        self.add_argument(
+            "--run",
+            metavar="COMMAND",
+            type=checked(parse_command),
+            help="run this on each file that arrives, with its path as the last argument",
+        )
         self.add_argument("--verbose", action="store_true", help="print each change on stdout")
         self.set_defaults(trace=False)
 
@@ -89,6 +86,10 @@ class _SubscribeCommand(BrokerCommand):
             type=checked(parse_base_url),
             help="the URL that serves DIR, or the service's gateway",
         )
+        self.add_argument("--post-base-dir", metavar="DIR", help="what that URL serves, if not DIR")
+        self.add_argument(
+            "--whole-reposts", action="store_true", help="do not pass blocks on as they arrive"
+        )
         self.add_name("--report-exchange", "NAME", "send a report on each post to this exchange")
 
 
@@ -103,15 +104,50 @@ def read_options(arguments: list[str]) -> Namespace:
     command.add_choice_of_posts()
     command.add_downloads()
     command.add_next_hop()
-    options = command.parse(arguments)
-    if bool(options.directory) == bool(options.service):
-        command.error("give either --directory or --service")
-    if options.repost and not (options.post_exchange and options.post_base_url):
-        command.error("--repost needs --post-exchange and --post-base-url")
-    if not options.repost and (
-        options.post_exchange or options.post_base_url or options.post_broker
-    ):
-        command.error("the --post- options mean nothing without --repost")
+    config = _config_in(arguments)
+    for line in config.unhonoured:
+        say(line)
+    options = command.parse([*config.flags, *arguments])
+    steps = steps_of(config, options.steps) if options.config else options.steps
+    if options.no_download or (options.config and options.service):
+        steps = [step for step in steps if step[0] != "directory"]
+    options.rules = build_rules(steps, options.post_base_dir)
+    _check(options, command)
+    if config.bindings is None or options.exchange or options.topic:
+        options.exchange = options.exchange or config.exchanges or [options.broker.default_exchange]
+        topics = [parse_name(topic) for topic in bound_topics(options.topic)]
+        options.bindings = {(exchange, topic) for exchange in options.exchange for topic in topics}
+    else:
+        options.exchange = config.exchanges
+        options.bindings = {
+            (parse_name(name), parse_name(topic)) for name, topic in config.bindings
+        }
+    return options
+
+
+def _config_in(arguments: list[str]) -> Sr3Config:
+    finder = Parser("blobio subscribe", "", "")
+    finder.add_argument("--config")
+    path = finder.parse_known_args([word for word in arguments if word not in _HELP])[0].config
+    return read_config(path) if path else Sr3Config()
+
+
+def _check(options: Namespace, command: _SubscribeCommand) -> None:
+    if bool(options.rules.top) + bool(options.service) + options.no_download != 1:
+        command.error("give either --directory or --service, or else --no-download")
+    if options.no_download:
+        if options.post_base_url or options.run or options.recheck or options.report_exchange:
+            command.error("--no-download leaves no copy to serve, run on, recheck or report")
+        if not (options.repost or options.config):
+            command.error("--no-download needs --repost")
+    if options.repost and not options.post_exchange:
+        command.error("--repost needs --post-exchange")
+    if options.repost and not (options.post_base_url or options.no_download):
+        command.error("--repost needs --post-base-url")
+    for_reposts = "post_exchange", "post_base_url", "post_base_dir", "post_broker", "whole_reposts"
+    for name in for_reposts:
+        if getattr(options, name) and not options.repost:
+            command.error(f"--{name.replace('_', '-')} means nothing without --repost")
     if options.gateway_for and not options.cluster:
         command.error("--gateway-for needs --cluster")
     if options.winnow_age <= 0:
@@ -119,6 +155,3 @@ def read_options(arguments: list[str]) -> Namespace:
     for path in filter(None, [options.known_hosts, *options.ssh_key, *options.allow_file]):
         if not os.path.exists(path):
             raise UsageError(f"{path}: No such file or directory")
-    options.exchange = options.exchange or [options.broker.default_exchange]
-    options.topic = [parse_name(topic) for topic in bound_topics(options.topic)]
-    return options

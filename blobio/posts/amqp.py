@@ -103,8 +103,22 @@ class BrokerConnection(Closing):
             self._unconfirmed.add(self._published)
         self._wait(lambda: not self._unconfirmed, "its confirmation")
 
-    def declare_queue(self, name: str) -> None:
-        self._call("queue_declare", name, durable=True)
+    def ensure_queue(self, name: str, expiry: float) -> bool:
+        """Return whether it had to be made. One that exists is used whatever its arguments."""
+        # The broker closes the channel that asks for a missing queue, so a spare one asks.
+        opened: list[object] = []
+        answers: list[object] = []
+        spare = self._connection.channel(on_open_callback=opened.append)
+        spare.add_on_close_callback(lambda _, error: answers.append(error))
+        self._wait(lambda: bool(opened), "a channel")
+        spare.queue_declare(name, passive=True, callback=answers.append)
+        self._wait(lambda: bool(answers), "an answer")
+        if not isinstance(answers[0], BaseException):
+            spare.close()
+            return False
+        arguments = {"x-expires": max(1, int(expiry * 1000))} if expiry else None
+        self._call("queue_declare", name, durable=True, arguments=arguments)
+        return True
 
     def bind(self, queue: str, exchange: str, topic: str) -> None:
         self._call("queue_bind", queue, exchange, topic)
@@ -217,7 +231,8 @@ def _message(topic: str | bytes, properties: Any, body: bytes) -> Message:
 
 
 def _parameters(broker: Broker, timeout: float) -> Any:
-    password = "guest" if broker.password is None else broker.password
+    usual = "anonymous" if broker.user == "anonymous" else "guest"
+    password = usual if broker.password is None else broker.password
     parameters = pika.ConnectionParameters(
         broker.host,
         broker.port,

@@ -10,11 +10,20 @@ from urllib.parse import quote, urlsplit
 from blobio.errors import UsageError
 from blobio.posts import sums
 from blobio.posts.message import Message, format_stamp, topic_for, without_passwords
-from blobio.posts.post import Block, Post
+from blobio.posts.post import BLOCK_PATH, BLOCKS_VERSION, MOVED, Block, Post
 
 _SEPARATORS = re.compile(r"[\x00-\x20#]")
-_AMBIGUOUS = re.compile(r"[\x00-\x20#]|%2[03]")
-_ABOUT_THE_LAST_HOP = ("sum", "parts", "rename", "retrievePath", "oldname", "newname", "topic")
+_AMBIGUOUS = re.compile(r"[\x00-\x20#]|%[0-9A-Fa-f]{2}")
+_ABOUT_A_MOVE = ("oldname", "newname", MOVED)
+_ABOUT_THE_LAST_HOP = (
+    "sum",
+    "parts",
+    "rename",
+    "retrievePath",
+    "topic",
+    BLOCK_PATH,
+    *_ABOUT_A_MOVE,
+)
 _FOR_RABBITMQ = ("CC", "BCC")  # it routes by these, and closes the channel if they are not lists
 
 
@@ -31,7 +40,8 @@ def parse_base_url(text: str) -> str:
         raise UsageError(f"{shown!r} is not a base URL such as http://files.example/data/")
     if url.password:
         raise UsageError("a base URL is sent to every subscriber, so it must not hold a password")
-    return _escaped(text if text.endswith("/") else text + "/")
+    is_login_folder = url.scheme in ("ftp", "sftp") and not url.path
+    return _escaped(text if text.endswith("/") or is_login_folder else text + "/")
 
 
 def blob_path(udig: str) -> str:
@@ -56,21 +66,42 @@ def compose(
     return Message(topic_for(path), headers, line.encode())  # sr3 would take a newline for a name
 
 
-def repost(post: Post, base_url: str, path: str, cluster: str) -> Message:
+def repost(post: Post, base_url: str, path: str, added: dict[str, str]) -> Message:
     """Announce our copy. The post keeps its time, by which it is known if it comes round again."""
-    headers = _without(post.headers, _ABOUT_THE_LAST_HOP + _FOR_RABBITMQ)
-    if cluster:
-        headers.setdefault("from_cluster", cluster)
+    headers = added | _without(post.headers, _ABOUT_THE_LAST_HOP + _FOR_RABBITMQ)
+    checksum = post.sum
+    if post.link:
+        checksum = sums.of_text(sums.LINK, post.link)
+    elif not post.has_content or checksum.method == sums.NAME:
+        checksum = sums.of_name(checksum.method, path)
+    return compose(base_url, path, checksum, _described(post, headers), post.time_ns)
+
+
+def restate(post: Post) -> Message:
+    """Write the post that its source would send for what a move, or some blocks, came to."""
+    headers = _described(post, _without(post.headers, (BLOCK_PATH, *_ABOUT_A_MOVE)))
+    return compose(_escaped(post.base_url), post.relative_path, post.sum, headers, post.time_ns)
+
+
+def implied(post: Post, path: str, method: str, added: dict[str, str]) -> Message:
+    """Write a post that says, of another path, something that follows from this one."""
+    kept = {name: post.text(name) for name in ("source", "flow", "from_cluster", "to_clusters")}
+    headers = {name: value for name, value in kept.items() if value} | added
+    checksum = sums.of_name(method, path)
+    return compose(_escaped(post.base_url), path, checksum, headers, post.time_ns)
+
+
+def pass_on(message: Message, added: dict[str, str]) -> Message:
+    """Return a post as it came, in whichever format, to be sent to another exchange."""
+    return message._replace(headers=added | _without(message.headers, _FOR_RABBITMQ))
+
+
+def _described(post: Post, headers: dict[str, Any]) -> dict[str, Any]:
     if post.udig:
         headers["udig"] = post.udig
-    checksum = post.sum
     if post.has_content:
-        headers["parts"] = format_parts(post.size or 0)
-    if post.is_removal or checksum.method in (sums.NAME, sums.FOLDER):
-        checksum = sums.of_name(sums.REMOVAL if post.is_removal else checksum.method, path)
-    elif post.link:
-        checksum = sums.of_text(sums.LINK, post.link)
-    return compose(base_url, path, checksum, headers, post.time_ns)
+        headers["parts"] = format_parts(post.size or 0, post.block)
+    return headers if post.block else _without(headers, (BLOCKS_VERSION,))
 
 
 def report(post: Post, code: int, outcome: str, host: str, user: str, seconds: float) -> Message:

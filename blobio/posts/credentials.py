@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 from urllib.parse import unquote, urlsplit
 
 from blobio.errors import UsageError
@@ -13,13 +15,14 @@ DEFAULT_PORTS = {"amqp": 5672, "amqps": 5671, "ftp": 21, "http": 80, "https": 44
 class Credentials:
     def __init__(self, path: str | None = None) -> None:
         self._logins: dict[tuple[str, str, int | None], dict[str, str]] = {}
+        self._key_files: dict[tuple[str, str], str] = {}
         if path:
             with open(path, "rb") as file:
                 for number, line in numbered_lines(file, path):
                     if (words := line.split()) and not words[0].startswith("#"):
-                        self._add(words[0], f"{path}, line {number}")
+                        self._add(words[0], " ".join(words[1:]), f"{path}, line {number}")
 
-    def _add(self, text: str, where: str) -> None:
+    def _add(self, text: str, options: str, where: str) -> None:
         try:
             url = urlsplit(text)
             port = url.port or DEFAULT_PORTS.get(url.scheme)
@@ -27,6 +30,8 @@ class Credentials:
             url = urlsplit("")
         if not url.hostname:
             raise UsageError(f"{where}: expected SCHEME://USER:PASSWORD@HOST[:PORT]")
+        if key_file := re.search(r"ssh_keyfile\s*=\s*([^\s,]+)", options):
+            self._key_files[url.hostname, url.username or ""] = os.path.expanduser(key_file[1])
         if url.username and url.password is not None:
             logins = self._logins.setdefault((url.scheme, url.hostname, port), {})
             logins.setdefault(unquote(url.username), unquote(url.password))
@@ -36,3 +41,6 @@ class Credentials:
         logins = self._logins.get((scheme, host, port), {})
         user = user or next(iter(logins), "")
         return user, logins.get(user)
+
+    def key_file(self, host: str, user: str) -> str | None:
+        return self._key_files.get((host, user))

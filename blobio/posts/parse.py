@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
@@ -12,7 +12,7 @@ from blobio.errors import UsageError
 from blobio.files.folders import parts_inside
 from blobio.posts import sums, v03
 from blobio.posts.message import Malformed, Message, parse_stamp
-from blobio.posts.post import PRIVATE_PREFIX, Block, Post, header_text
+from blobio.posts.post import PRIVATE_PREFIX, Block, Post, header_text, is_private
 
 LONGEST_BODY = 4 << 20
 MOST_BLOCKS = 1_000_000
@@ -21,6 +21,7 @@ _FIELDS = re.compile(rb"[ \t]*([^ \t\n]+)[ \t]+([^ \t\n]+)[ \t]+([^ \t\r\n]+)")
 _PARTS = re.compile(r"([1ip]),(\d{1,18})(?:,(\d{1,18}),(\d{1,18}),(\d{1,18}))?", re.ASCII)
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:(//[^/]*)?(/.*)?", re.DOTALL)
 _ESCAPE = re.compile("%(?!20|23)[0-9A-Fa-f]{2}")
+_LOGIN_FOLDER = re.compile("s?ftp://[^/]*", re.IGNORECASE)
 _URL_SAFE = "/:@%?=&;+,[]~!$'()*"
 
 
@@ -31,7 +32,7 @@ def parse(message: Message) -> Post:
     try:
         # A v02 body begins with a digit. Topics and content types are not always true.
         if message.body[:64].lstrip().startswith(b"{"):
-            return _read(*v03.as_v02(message.body, message.headers))
+            return _read_v03(message)
         return _read_v02(message)
     except UnicodeError:
         raise Malformed("the post is not valid UTF-8") from None
@@ -43,28 +44,62 @@ def is_report(message: Message) -> bool:
     return message.topic.split(".", 2)[:2] == ["v02", "report"]
 
 
-def _read_v02(message: Message) -> Post:
-    if not (fields := _FIELDS.match(message.body)):
-        raise Malformed("the first line needs a time, a URL and a path")
-    stamp, base, path = (field.decode() for field in fields.groups())
-    # Sarracenia escapes just these two, and leaves a `%` as it is.
-    post = _read(stamp, base, path.replace("%20", " ").replace("%23", "#"), message.headers)
-    if "retrievePath" in post.headers:
-        return post
-    try:
-        if _ESCAPE.search(path):
-            post.alternative = _read(stamp, base, unquote(path, errors="strict"), message.headers)
-        elif not base.endswith("/") and urlsplit(base).path and post.size is not None:
-            post.alternative = replace(post, url=quote(base, _URL_SAFE))
-    except (Malformed, ValueError):
-        pass
-    if post.alternative and post.alternative.url == post.url:
-        post.alternative = None
+def _read_v03(message: Message) -> Post:
+    stamp, base, path, headers, content = v03.as_v02(message.body, message.headers)
+    post = _read(stamp, base, path, headers)
+    post.content = content
     return post
 
 
-def _read(stamp: str, base: str, path: str, headers: dict[str, Any]) -> Post:
-    url, source_path = _locate(base, path, header_text(headers, "retrievePath"))
+def _read_v02(message: Message) -> Post:
+    """Where a post has two readings, the second is tried if the first finds no such file."""
+    if not (fields := _FIELDS.match(message.body)):
+        raise Malformed("the first line needs a time, a URL and a path")
+    stamp, base, field = (each.decode() for each in fields.groups())
+    # Sarracenia escapes just these two, and leaves a `%` as it is.
+    path = field.replace("%20", " ").replace("%23", "#")
+    readings = [(path, False)]
+    if "retrievePath" not in message.headers:
+        unescaped = _unescaped(field, path)
+        readings += [(unescaped, False)] if unescaped != path else []
+        if _names_a_file(base):
+            whole = [(unescaped, True)]
+            readings = whole + readings if "?" in base else readings + whole
+            readings = whole if path.endswith("/") else readings
+    posts, errors = [], []
+    for name, is_whole in readings:
+        try:
+            posts.append(_read(stamp, base, name, message.headers, is_whole))
+        except Malformed as error:
+            errors.append(error)
+    if not posts:
+        raise errors[0]
+    for post, alternative in pairwise(posts):
+        post.alternative = alternative
+    return posts[0]
+
+
+def _unescaped(field: str, otherwise: str) -> str:
+    try:
+        return unquote(field, errors="strict") if _ESCAPE.search(field) else otherwise
+    except UnicodeError:
+        return otherwise
+
+
+def _names_a_file(url: str) -> bool:
+    return bool((match := _URL.fullmatch(url)) and match[2] and not url.endswith("/"))
+
+
+def _read(
+    stamp: str, base: str, path: str, headers: dict[str, Any], is_whole: bool = False
+) -> Post:
+    """With `is_whole`, the base is the file's own URL, and the path only says where to put it."""
+    if not _URL.fullmatch(base):
+        raise Malformed("the second field is not a URL")
+    if is_whole:
+        url, source_path = quote(base, _URL_SAFE), unquote(urlsplit(base).path)
+    else:
+        url, source_path = join_url(base, path, header_text(headers, "retrievePath")), path
     name = source_path.rstrip("/").rpartition("/")[2]
     destination = _header(headers, "rename") or path
     checksum = sums.parse(_header(headers, "sum") or sums.NONE)
@@ -93,18 +128,15 @@ def _header(headers: dict[str, Any], name: str) -> str:
     return value or ""
 
 
-def _locate(base: str, path: str, retrieve_path: str) -> tuple[str, str]:
-    """Return the URL, and the unescaped path whose last name is the file's."""
-    if not (match := _URL.fullmatch(base)):
-        raise Malformed("the second field is not a URL")
+def join_url(base: str, path: str, retrieve_path: str = "") -> str:
     base = quote(base, _URL_SAFE)
+    if _LOGIN_FOLDER.fullmatch(base) and not (retrieve_path or path).startswith("/"):
+        base += "/~"
     joint = base if base.endswith("/") else base + "/"
     if retrieve_path:  # which Sarracenia uses as it is: quoted for HTTP, and plain for the rest
         safe = _URL_SAFE if base.lower().startswith("http") else "/:"
-        return joint + quote(retrieve_path.lstrip("/"), safe), path
-    if path.endswith("/") and match[2] and not base.endswith("/"):
-        return base, unquote(urlsplit(match[2]).path)
-    return joint + quote(path.lstrip("/"), "/:"), path
+        return joint + quote(retrieve_path.lstrip("/"), safe)
+    return joint + quote(path.lstrip("/"), "/:")
 
 
 def safe_path(path: str) -> str:
@@ -118,7 +150,7 @@ def safe_path(path: str) -> str:
         len(encoded) > _LONGEST_PATH or max(map(len, encoded.split(b"/"))) > _LONGEST_NAME
     ):
         raise Malformed(f"the path is over {_LONGEST_PATH} bytes, or a name over {_LONGEST_NAME}")
-    if f"/{PRIVATE_PREFIX}" in f"/{path}":
+    if is_private(path):
         raise Malformed(f"names that begin {PRIVATE_PREFIX} are the subscriber's own")
     return path
 

@@ -1,7 +1,8 @@
-"""The posts that announce files under a base folder."""
+"""The posts that announce the files, folders and links under a base folder."""
 
 from __future__ import annotations
 
+import errno
 import os
 import stat
 from dataclasses import dataclass
@@ -12,8 +13,12 @@ from blobio.posts import sums
 from blobio.posts.compose import compose, format_parts
 from blobio.posts.message import Message, format_stamp
 from blobio.posts.parse import MOST_BLOCKS
-from blobio.posts.post import Block
+from blobio.posts.post import BLOCKS_VERSION, Block
 from blobio.unix.disk import Descriptor, FileShrank, read_span
+
+
+def can_announce(status: os.stat_result) -> bool:
+    return stat.S_IFMT(status.st_mode) in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
 
 
 @dataclass
@@ -24,6 +29,7 @@ class Poster:
     method: str = sums.SHA512
     rename: str = ""
     block_size: int = 0
+    dates_folders: bool = False  # only a watcher can keep a folder's time true
 
     def relative(self, path: str) -> str:
         """Return a file's or folder's path under the base folder."""
@@ -33,29 +39,51 @@ class Poster:
                 return relative
         raise UsageError(f"{path} is not under the base folder, {self.base_dir}")
 
-    def announce(self, path: str) -> list[Message]:
-        """Return a post for the file, or one for each of its blocks."""
+    def announce(self, path: str, status: os.stat_result, time_ns: int) -> list[Message]:
+        """Return the posts for what `status` describes, or raise SourceChanged."""
         relative, headers = self._identify(path)
-        with Descriptor(os.open(path, os.O_RDONLY | os.O_NONBLOCK)) as file:
-            status = os.fstat(file.fd)
-            if not stat.S_ISREG(status.st_mode):
-                raise UsageError(f"{path}: only a regular file can be announced")
+        is_folder = stat.S_ISDIR(status.st_mode)
+        if self.dates_folders or not is_folder:
             headers["mtime"] = format_stamp(status.st_mtime_ns)
+        if stat.S_ISLNK(status.st_mode):
+            headers["link"] = _link_target(path)
+            parts = [(sums.of_text(sums.LINK, headers["link"]), headers)]
+        else:
             headers["mode"] = f"{status.st_mode & 0o777:o}"
-            messages = []
+            if not is_folder:
+                parts = self._describe_file(path, relative, status, headers)
+            elif self.rename or relative == ".":  # renamed files have no folders
+                return []
+            else:
+                parts = [(sums.of_name(sums.FOLDER, relative), headers)]
+        return [compose(self.base_url, relative, *part, time_ns) for part in parts]
+
+    def announce_removal(self, path: str, is_folder: bool, time_ns: int) -> list[Message]:
+        if is_folder and self.rename:
+            return []
+        relative, headers = self._identify(path)
+        checksum = sums.of_name(sums.FOLDER_REMOVAL if is_folder else sums.REMOVAL, relative)
+        return [compose(self.base_url, relative, checksum, headers, time_ns)]
+
+    def _describe_file(
+        self, path: str, relative: str, status: os.stat_result, headers: dict[str, str]
+    ) -> list[tuple[sums.Sum, dict[str, str]]]:
+        """Return the sum and the headers of the file, or of each of its blocks."""
+        parts = []
+        with Descriptor(os.open(path, os.O_RDONLY | os.O_NONBLOCK)) as file:
+            check_unchanged(path, status, os.fstat(file.fd))
             for size, block in self._split(path, status.st_size):
                 if self.method in (sums.NONE, sums.NAME):
                     checksum = sums.of_name(self.method, relative)
                 else:
                     checksum = self._sum(path, file.fd, block.offset if block else 0, size)
-                headers["parts"] = format_parts(size, block)
-                messages.append(compose(self.base_url, relative, checksum, headers))
+                parts.append((checksum, headers | {"parts": format_parts(size, block)}))
             check_unchanged(path, status, os.fstat(file.fd))
-        return messages
-
-    def announce_removal(self, path: str) -> Message:
-        relative, headers = self._identify(path)
-        return compose(self.base_url, relative, sums.of_name(sums.REMOVAL, relative), headers)
+        if len(parts) > 1:  # two versions may have one size and one time
+            version = sums.of_text(sums.SHA512, "".join(part[0].value for part in parts)).value
+            for _, block_headers in parts:
+                block_headers[BLOCKS_VERSION] = version[:32]
+        return parts
 
     def _identify(self, path: str) -> tuple[str, dict[str, str]]:
         relative, headers = self.relative(path), dict(self.headers)
@@ -85,3 +113,12 @@ class Poster:
         except FileShrank:
             raise changed(path) from None
         return sums.Sum(self.method, hasher.hexdigest().lower())
+
+
+def _link_target(path: str) -> str:
+    try:
+        return os.readlink(os.fsencode(path)).decode()
+    except UnicodeError:
+        raise BlobioError(f"{path}: a post cannot carry a link that is not UTF-8") from None
+    except OSError as error:
+        raise changed(path) if error.errno == errno.EINVAL else error from None

@@ -20,8 +20,10 @@ _METHODS = {
 _OLD_NAMES = {"integrity": "identity", "retPath": "retrievePath"}
 
 
-def as_v02(body: bytes, headers: dict[str, Any]) -> tuple[str, str, str, dict[str, Any]]:
-    """Return the time, the base URL, the path and the headers. Unknown keys become headers."""
+def as_v02(
+    body: bytes, headers: dict[str, Any]
+) -> tuple[str, str, str, dict[str, Any], bytes | None]:
+    """Return the time, base URL, path, headers and any inline data. Unknown keys become headers."""
     try:
         keys = {_OLD_NAMES.get(name, name): value for name, value in json.loads(body).items()}
         json.dumps(keys, ensure_ascii=False).encode()  # JSON can spell what is not Unicode
@@ -30,16 +32,27 @@ def as_v02(body: bytes, headers: dict[str, Any]) -> tuple[str, str, str, dict[st
             raise Malformed("pubTime, baseUrl and relPath must be text")
         if "report" in keys:
             raise Malformed("this is a report, not a post")
+        content = _inline(keys.pop("content", None))
         _convert(keys)
     except KeyError as error:
         raise Malformed(f"the JSON lacks {str(error)[:40]}") from None
     except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise Malformed(f"the JSON is not a post: {str(error)[:100]}") from None
-    return stamp, base, path, headers | keys
+    return stamp, base, path, headers | keys, content
+
+
+def _inline(content: Any) -> bytes | None:
+    """A copy that cannot be read is no loss, since the file can be downloaded."""
+    try:
+        encoding, value = content["encoding"].lower(), content["value"]
+        if encoding in ("utf-8", "iso-8859-1", "ascii"):
+            return str.encode(value, encoding)
+        return base64.b64decode(value) if encoding == "base64" else None
+    except (KeyError, ValueError, TypeError, AttributeError):
+        return None
 
 
 def _convert(keys: dict[str, Any]) -> None:
-    keys.pop("content", None)  # a copy of a small file, which is downloaded like any other
     for name in ("mtime", "atime"):
         if isinstance(keys.get(name), str):
             keys[name] = keys[name].replace("T", "")
@@ -54,7 +67,7 @@ def _convert(keys: dict[str, Any]) -> None:
     if "rename" in operation:
         keys["oldname"] = operation["rename"]
     if "remove" in operation:
-        keys["sum"] = sums.REMOVAL
+        keys["sum"] = sums.FOLDER_REMOVAL if "directory" in operation else sums.REMOVAL
     elif "link" in operation:
         keys["sum"], keys["link"] = sums.LINK, operation["link"]
     elif "directory" in operation or "mkdir" in operation:

@@ -26,6 +26,8 @@ from support.post_peers import PASSWORD
 from support.post_rig import ON_RABBIT, net_fixture  # noqa: F401
 
 import blobio
+from blobio.root import Root
+from blobio.tenure import PRIVATE
 
 pytestmark = ON_RABBIT
 LISTEN = ("127.0.0.1:0", "http://127.0.0.1:0")
@@ -119,9 +121,10 @@ def test_a_take_and_a_put_in_one_backlog_are_posted_in_order(net, announce, root
     assert times == sorted(times)
 
 
-def test_a_blob_whose_record_died_with_the_server_is_posted(net, announce):
+@pytest.mark.parametrize("storage", [(), ("--pack",)], ids=["files", "packs"])
+def test_a_blob_whose_record_died_with_the_server_is_posted(net, announce, root, storage):
     tap = net.tap()
-    server = announce()
+    server = announce(*storage, "--public-url", "https://public.example/store")
     first = server.put(b"recorded")
     tap.posts(1)
     server.wrap()
@@ -130,10 +133,25 @@ def test_a_blob_whose_record_died_with_the_server_is_posted(net, announce):
         assert read(giver, 3) == OK
         server.kill()
     assert "give" not in [record.verb for record in server.records()]
+    Root(str(root)).store.put("sha256", [b"a space's own"], PRIVATE)
     server.start()
     last = server.put(b"last")
     wait_until(lambda: ("s", last) in changes(tap, 0))
     assert {udig for _, udig in changes(tap, 0)} == {first, sha(b"gift"), last}
+    assert {fields[1] for _, fields, _ in tap.posts()} == {"https://public.example/store/"}
+
+
+def test_a_blob_that_a_crash_lost_without_a_record_is_named(net, announce):
+    tap, server = net.tap(), announce()
+    lost = server.put(b"lost")
+    tap.posts(1)
+    kept = server.put(b"kept")  # once it is out, the first is settled
+    tap.posts(2)
+    server.kill()
+    blob_file(server.root, lost).unlink()
+    server.start()
+    server.await_log(f"{lost} is gone")
+    assert kept not in server.log() and ("R", lost) not in changes(tap, 0)
 
 
 def test_a_lost_log_costs_no_blob(net, announce, root):

@@ -104,9 +104,8 @@ def test_amqps_is_verified(net, certificate):
 
 
 def test_watch_outlasts_a_lost_connection(net):
-    front = net.enter_context(closing(Relay(net.rabbit.port)))
-    tap = net.tap()
-    watcher = net.watch("--broker", f"amqp://{USER}:{PASSWORD}@127.0.0.1:{front.port}")
+    front, tap = net.broker_front(), net.tap()
+    watcher = net.watch("--broker", front.url)
     front.is_cut = True
     write_files(net.www, {"f": b"x"})
     watcher.await_log("trying again")
@@ -133,6 +132,10 @@ def test_passwords_stay_out_of_process_titles(net):
         ("watch absent --base-url http://h/", "not a folder"),
         ("subscribe", "either --directory or --service"),
         ("subscribe --directory d --repost", "--post-exchange"),
+        ("subscribe --no-download", "needs --repost"),
+        ("subscribe --directory d --run absent-program", "not a program"),
+        ("subscribe --directory d --flatten a/b", "cannot stand for"),
+        ("subscribe --accept a --directory d --accept b", "before the first --accept"),
         ("subscribe --directory d --accept (", "regular expression"),
         ("subscribe --directory d --state d/state", "outside DIR"),
         ("subscribe --directory d --plugin absent_module", "cannot load"),
@@ -169,7 +172,7 @@ def test_watch_follows_every_kind_of_change(net):
 def test_watch_catches_up_when_the_kernel_drops_its_events(net):
     write_files(net.www, {"doomed": b"0", "a": b"", "b": b""})
     tap = net.tap()
-    watcher = net.watch()
+    watcher = net.watch("--rescan", 0)
     watcher.process.send_signal(signal.SIGSTOP)
     wait_until(lambda: psutil.Process(watcher.process.pid).status() == psutil.STATUS_STOPPED)
     # The kernel merges only neighbours that are alike.
@@ -178,9 +181,9 @@ def test_watch_catches_up_when_the_kernel_drops_its_events(net):
     write_files(net.www, {"new/unseen": b"1"})
     (net.www / "doomed").unlink()
     watcher.process.send_signal(signal.SIGCONT)
-    assert sorted(tap.paths(2)) == ["doomed", "new/unseen"]
+    assert sorted(tap.paths(3)) == ["doomed", "new", "new/unseen"]
     write_files(net.www, {"new/later": b"2"})
-    assert tap.paths(3)[2] == "new/later"
+    assert "new/later" in tap.paths(5)
 
 
 def test_watch_waits_for_a_file_to_be_finished(net):

@@ -3,16 +3,18 @@
 import base64
 import contextlib
 import os
+import select
 import socket
 import ssl
 import sys
 import threading
+from urllib.parse import urlsplit
 
 import paramiko
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.harness import MIB, free_port, is_listening, sha256, wait_until
+from support.harness import MIB, free_port, is_listening, need_program, run, sha256, wait_until
 from support.post_peers import Daemon
 from support.post_rig import ON_RABBIT, Web, await_files, files_in, net_fixture, write_files  # noqa: F401
 
@@ -52,6 +54,8 @@ def test_ftp(net):
     assert_mirrors(net, f"ftp://bob@127.0.0.1:{port}/")
     net.send("absent", base=f"ftp://bob@127.0.0.1:{port}/")
     subscriber.await_log("FTP 550")
+    net.post("--base-url", f"ftp://bob@127.0.0.1:{port}", "--rename", "home/", paths=["a b"])
+    wait_until((net.mirror / "home/é#1%").exists)
     net.send("f", base=f"ftp://bob@127.0.0.1:{port}/", retrievePath="f\r\nDELE second")
     assert "line break" in subscriber.await_aside(1)[0]["reason"]
 
@@ -69,8 +73,9 @@ class _Files(paramiko.SFTPServerInterface):
 
 
 class SftpServer(paramiko.ServerInterface):
-    def __init__(self, user_key):
+    def __init__(self, user_key, *more_host_keys):
         self.key, self._user_key = paramiko.ECDSAKey.generate(), user_key
+        self._more_host_keys = more_host_keys
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self._transports = []
@@ -81,7 +86,8 @@ class SftpServer(paramiko.ServerInterface):
             while True:
                 transport = paramiko.Transport(self._listener.accept()[0])
                 self._transports.append(transport)
-                transport.add_server_key(self.key)
+                for key in (self.key, *self._more_host_keys):
+                    transport.add_server_key(key)
                 transport.set_subsystem_handler("sftp", paramiko.SFTPServer, _Files)
                 transport.start_server(threading.Event(), self)
 
@@ -116,6 +122,95 @@ def test_sftp_checks_known_hosts(net):
     unknown.await_log("not found in known_hosts")
     changed.await_log("not the one in known_hosts")
     assert files_in(net.folder / "unknown") == files_in(net.folder / "changed") == {}
+
+
+def test_ssh_files_as_openssh_writes_them(tmp_path, monkeypatch):
+    keygen, ssh = need_program("ssh-keygen"), tmp_path / ".ssh"
+    write_files(ssh, {"config": b"Match exec false\n  Port 1\nHost *\nInclude more.d/*\n"})
+    run(keygen, "-qt", "ed25519", "-N", "", "-f", ssh / "my key")
+    rsa = paramiko.RSAKey.generate(2048)
+    server = SftpServer(paramiko.PKey.from_path(ssh / "my key"), rsa)
+    alias = f"Host files\n HostName 127.0.0.1\n Port={server.port}\n User bob\n"
+    alias += ' IdentityFile "~/.ssh/my key"'
+    write_files(
+        ssh, {"more.d/files": f"{alias}\n GlobalKnownHostsFile /dev/null".encode(), "f": b"data"}
+    )
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.delenv("SSH_AUTH_SOCK", raising=False)
+    monkeypatch.chdir(ssh)  # the server's login folder
+
+    def fetch_with(*lines, hashed=False):
+        (ssh / "known_hosts").write_text("\n".join(lines) + "\n")
+        if hashed:
+            run(keygen, "-Hf", ssh / "known_hosts")
+        with Fetcher(Policy(timeout=30)) as fetcher:
+            return b"".join(fetcher.read("sftp://files/~/f", None))
+
+    host, key = f"[127.0.0.1]:{server.port}", f"ssh-rsa {rsa.get_base64()}"
+    others = "# mine", f"@cert-authority *.example {key}", "x sk-ssh-ed25519@openssh.com AAAA"
+    with contextlib.closing(server):
+        assert fetch_with(f"other,{host} {key}", hashed=True) == b"data"
+        assert fetch_with(*others, f"[127.0.?.*]:*\t{key} a comment") == b"data"
+        with pytest.raises(BlobioError, match="revoked"):
+            fetch_with(f"{host} {key}", f"@revoked * {key}")
+        with pytest.raises(BlobioError, match="not found in known_hosts"):
+            fetch_with(f"*,!{host} {key}")
+
+
+@pytest.fixture
+def proxy(tmp_path, monkeypatch):
+    """It lists what it is asked, and passes it on to loopback only."""
+
+    def tunnel(handler):
+        server.requests.append((handler.path, handler.headers["Proxy-Authorization"]))
+        with socket.create_connection(("127.0.0.1", int(handler.path.split(":")[1]))) as far:
+            handler.wfile.write(b"HTTP/1.1 200 Connection established\r\n\r\n")
+            ends = {handler.connection: far, far: handler.connection}
+            while data := (ready := select.select(ends, [], [])[0][0]).recv(1 << 16):
+                ends[ready].sendall(data)
+        handler.close_connection = True
+
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+    with contextlib.closing(Web(tmp_path / "proxy")) as server:
+        monkeypatch.setattr(server.RequestHandlerClass, "do_CONNECT", tunnel, raising=False)
+        server.hook = lambda handler, _: handler.answer(200, f"proxied {handler.path}".encode())
+        yield server
+
+
+def fetched(url):
+    with Fetcher(Policy(timeout=30)) as fetcher:
+        return b"".join(fetcher.read(url, None))
+
+
+def test_http_goes_through_a_proxy_unless_exempt(proxy, tmp_path, monkeypatch):
+    write_files(tmp_path / "www", {"f": b"direct"})
+    with contextlib.closing(Web(tmp_path / "www")) as web:
+        monkeypatch.setenv("ALL_PROXY", urlsplit(proxy.url).netloc)
+        for exempt in ("", "0.0.1.example, 127.0.0.1:1", "10.0.0.0/8"):
+            monkeypatch.setenv("no_proxy", exempt)
+            assert fetched(web.url + "f") == f"proxied {web.url}f".encode()
+        for exempt in ("*", "a.example, 127.0.0.1", "127.0.0.0/8", f"127.0.0.1:{web.server_port}"):
+            monkeypatch.setenv("no_proxy", exempt)
+            assert fetched(web.url + "f") == b"direct"
+        monkeypatch.delenv("no_proxy")
+        monkeypatch.setenv("http_proxy", "socks5://127.0.0.1:1")
+        with pytest.raises(BlobioError, match="http_proxy must be"):
+            fetched(web.url + "f")
+
+
+def test_https_is_tunnelled_and_still_verified(proxy, certificate, tmp_path, monkeypatch):
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(certificate[1], certificate[3])
+    write_files(tmp_path / "www", {"f": b"data"})
+    monkeypatch.setenv("https_proxy", proxy.url.replace("//", "//bob:p%40ss@"))
+    with contextlib.closing(Web(tmp_path / "www", tls)) as web:
+        with pytest.raises(ssl.SSLCertVerificationError):
+            fetched(web.url + "f")
+        monkeypatch.setenv("SSL_CERT_FILE", str(certificate[1]))
+        assert fetched(web.url + "f") == b"data"
+    login = "Basic " + base64.b64encode(b"bob:p@ss").decode()
+    assert proxy.requests == [(f"127.0.0.1:{web.server_port}", login)] * 2
 
 
 def test_our_own_protocol(net, serve):

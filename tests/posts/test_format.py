@@ -127,7 +127,7 @@ def test_any_name_survives_a_post(path, base, time_ns):
     post = parse(message)
     assert (post.path, unquote(post.url), post.time_ns) == (path, base + path, time_ns)
     assert re.fullmatch(r"[!-~]+", post.url) and not {"#", "?"} & set(post.url)
-    again = parse(compose.repost(post, BASE, post.path, "here"))
+    again = parse(compose.repost(post, BASE, post.path, {}))
     assert (again.path, again.sum, again.size, again.time_ns) == (path, checksum, 3, time_ns)
 
 
@@ -180,8 +180,12 @@ def test_any_bytes_are_safe_or_malformed(body):
         assert_safe_or_malformed(Message("t", {}, prefix + body))
 
 
-inner_keys = st.sampled_from(["method", "value", "number", "size", "manifest", "link", "rename"])
-v03_keys = st.sampled_from(["relPath", "size", "identity", "blocks", "fileOp", "mtime", "rename"])
+inner_keys = st.sampled_from(
+    ["method", "value", "number", "size", "manifest", "link", "rename", "encoding"]
+)
+v03_keys = st.sampled_from(
+    ["relPath", "size", "identity", "blocks", "fileOp", "mtime", "rename", "content"]
+)
 
 
 @given(st.dictionaries(v03_keys, awkward | values | st.dictionaries(inner_keys, scalars)))

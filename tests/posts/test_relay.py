@@ -20,7 +20,7 @@ def reposting(exchange, url=NEXT_HOP):
 def test_a_repost_names_our_copy_and_keeps_unknown_headers(net):
     write_files(net.www, {"f": b"data", "g": b"json", "big": b"0123456789"})
     tap = net.tap(onward := net.rabbit.new_exchange())
-    net.subscribe(*reposting(onward), "--cluster", "relay")
+    net.subscribe(*reposting(onward), "--cluster", "relay", "--whole-reposts")
     unknown = {"flow": "x", "n": 7, "raw": b"\xff", "deep": {"a": [True]}, "to_clusters": "relay,z"}
     body, headers = net.message("f", b"data", rename="new/", **unknown)
     net.send_raw((body, headers))
@@ -40,6 +40,62 @@ def test_a_repost_names_our_copy_and_keeps_unknown_headers(net):
     whole = tap.posts(3)[2][2]
     assert whole["sum"] == "s," + hashlib.sha512(b"0123456789").hexdigest()
     assert whole["parts"] == "1,10,1,0,0"
+
+
+def test_blocks_are_passed_on_before_their_file_is_whole(net):
+    files = write_files(net.www, {"big": b"0123456789"})
+    middle, last = net.new_web(net.mirror), net.folder / "last"
+    tap = net.tap(onward := net.rabbit.new_exchange())
+    net.subscribe(*reposting(onward, middle.url))
+    net.subscribe("--directory", last, exchange=onward)
+    net.web.hook = lambda web, _: web.headers["Range"] == "bytes=8-9" and net.web.hang()
+    net.post("--block-size", 4)
+    wait_until(lambda: len(list(last.glob(".blobio-*/*/*/*"))) == 2)
+    assert files_in(net.mirror) == {}
+    net.web.released.set()
+    await_files(last, files)
+    parts = [headers["parts"] for _, _, headers in tap.posts(4)]
+    assert sorted(parts[:2]) + parts[2:] == ["i,4,3,0,0", "i,4,3,0,1", "i,4,3,2,2", "1,10,1,0,0"]
+    assert len(middle.requests) == 3
+
+
+def test_a_relay_winnows_without_downloading(net):
+    tap = net.tap(onward := net.rabbit.new_exchange())
+    relay = net.subscribe(
+        "--no-download", "--repost", "--post-exchange", onward, "--reject", "junk"
+    )
+    other, late = "http://other.example/", net.message("f", b"overtaken")
+
+    def block(number, base=None):
+        return net.message("big", base=base, sum=md5(b"1234"), parts=f"i,4,2,0,{number}")
+
+    posts = [
+        (True, first := net.message("f", b"one", flow="kept")),
+        (False, net.message("f", b"one", other)),
+        (False, first),
+        (False, late),
+        (False, net.message("junk", b"x")),
+        (True, net.message("f", b"two", other)),
+        (True, net.message("g", b"two", oldname="/data/f")),
+        (True, net.message("f", b"two")),
+        (True, block(0)),
+        (False, block(0, other)),
+        (True, block(1, other)),
+        (True, net.message("big", sum="R,0")),
+        (False, net.message("big", base=other, sum="R,0")),
+        (True, block(0)),
+    ]
+    net.send_raw(*(message for _, message in posts))
+    expected = [message for is_news, message in posts if is_news]
+    tap.posts(len(expected))
+    relay.stop()
+    relay.start()
+    expected.append(net.message("last", b""))
+    net.send_raw(net.message("f", b"two", other), expected[-1])
+    assert [
+        (" ".join(fields), headers) for _, fields, headers in tap.posts(len(expected))
+    ] == expected
+    assert net.web.requests == []
 
 
 def test_clusters(net):

@@ -1,10 +1,13 @@
 """`blobio subscribe`: what it takes, what it refuses, and what it remembers."""
 
+import base64
 import hashlib
 import json
 import os
 import re
+import shlex
 import sqlite3
+import sys
 from contextlib import closing
 
 import pytest
@@ -76,18 +79,23 @@ def test_every_sum_method(net):
 
 
 def test_the_forms_of_the_spec(net):
-    write_files(net.www, {"out/x.gif": b"gif", "café": b"cafe"})
+    write_files(net.www, {"out/x.gif": b"gif", "out/x.gif?v=1": b"gif", "café": b"cafe"})
     net.subscribe()
     whole = net.web.url + "out/x.gif"
     net.send_raw(
         (f"201506011357.345 {whole} GIF/\nreserved", {"parts": "p,3,1,0,0"}),
         (net.line("named/mine.gif", whole) + "\n", {"parts": "1,3,1,0,0"}),
+        (net.line("named/no%20size%21", whole), None),
+        (net.line("named/by-name", whole), {"sum": "n," + hashlib.md5(b"x.gif").hexdigest()}),
+        (net.line("ignored", whole), {"rename": "named/"}),
+        (net.line("named/query", whole + "?v=1"), None),
         (net.line("/out/x.gif"), None),
         net.message("out/x.gif", b"gif", rename="r/"),
         net.message("out/x.gif", b"gif", rename="r/y.gif"),
         net.message("caf%C3%A9", b"cafe"),
     )
     copies = ["GIF/x.gif", "named/mine.gif", "out/x.gif", "r/x.gif", "r/y.gif"]
+    copies += ["named/no size!", "named/by-name", "named/x.gif", "named/query"]
     await_files(net.mirror, dict.fromkeys(copies, b"gif") | {"café": b"cafe"})
 
 
@@ -178,6 +186,70 @@ def test_a_deleted_queue_is_made_again_and_state_is_not_shared(net):
     net.settle()
 
 
+def test_a_queue_is_used_as_it_is_and_a_new_one_may_expire(net):
+    with net.rabbit.channel() as channel:
+        channel.queue_declare(net.exchange, durable=True, arguments={"x-queue-type": "quorum"})
+    subscriber = net.subscribe("--queue", net.exchange, "--expire", "1h")
+    net.settle()
+    subscriber.stop()
+    subscriber = net.subscribe("--queue", queue := net.exchange + ".new", "--expire", "1h")
+    subscriber.stop()
+    with net.rabbit.channel() as channel:  # which fails unless the arguments are the same
+        channel.queue_declare(queue, durable=True, arguments={"x-expires": 3_600_000})
+        channel.queue_delete(queue)
+    subscriber.start().await_log("posts sent meanwhile are lost")
+
+
+def test_each_state_has_a_queue_of_its_own(net):
+    def queue_of(subscriber):
+        return re.search(r"queue (q_ana\.\S+)", subscriber.log())[1]
+
+    one, other = net.subscribe(), net.subscribe()
+    first = queue_of(one)
+    assert queue_of(other) != first == queue_of(one.restart())
+
+
+def test_inline_content_needs_no_server_unless_it_is_wrong(net):
+    write_files(net.www, {"wrong": b"calm"})
+    net.subscribe()
+    digest = {"method": "md5", "value": base64.b64encode(hashlib.md5(b"calm").digest()).decode()}
+    contents = {
+        "text": ("utf-8", "calm"),
+        "binary": ("base64", "Y2FsbQ=="),
+        "wrong": ("utf-8", "gale"),
+    }
+    for name, (encoding, value) in contents.items():
+        post = {"pubTime": "20260101T000000", "baseUrl": net.web.url, "relPath": name, "size": 4}
+        post |= {"identity": digest, "content": {"encoding": encoding, "value": value}}
+        net.send_raw((json.dumps(post), None), topic="v03")
+        await_files(net.mirror, {name: b"calm"})
+        (net.mirror / name).unlink()  # or the next would be copied from it
+    assert net.web.requests == [("wrong", None)]
+
+
+def test_a_command_is_run_once_on_each_arrival_with_no_shell_and_outlasts_a_kill(net):
+    script = """import os, sys, time
+while not os.path.exists(sys.argv[1] + ".go"):
+    print("waiting", flush=True)
+    time.sleep(0.05)
+print(ascii([sys.argv[2], open(sys.argv[2]).read()]), file=open(sys.argv[1], "a"))
+sys.exit(7)"""
+    ran, name = net.folder / "ran list", "-x; echo $(id) 'y'"
+    subscriber = net.subscribe("--run", shlex.join([sys.executable, "-c", script, str(ran)]))
+    write_files(net.www, {f"d/{name}": b"one"})
+    net.post()
+    subscriber.await_log("waiting").restart()
+    write_files(net.folder, {"ran list.go": b""})
+    subscriber.await_log("exited with status 7")
+    (net.www / "d" / name).chmod(0o600)
+    net.post()
+    write_files(net.www, {f"d/{name}": b"two"})
+    net.post()
+    subscriber.await_log("exited with status 7", 2)
+    path = str(net.mirror / "d" / name)
+    assert ran.read_text().splitlines() == [ascii([path, "one"]), ascii([path, "two"])]
+
+
 def test_memory_does_not_grow_with_a_file(net, server):
     write_files(net.www, {"big": (data := os.urandom(MIB) * 64)})
     subscribers = net.subscribe(), net.subscribe("--service", server.address)
@@ -261,6 +333,8 @@ def test_a_move_needs_no_download_and_removals_may_be_ignored(net):
     net.subscribe()
     net.subscribe("--directory", keeper, "--keep-removed")
     net.post()
+    wait_until(lambda: files_in(net.mirror) and files_in(keeper))
+    (net.www / "w/old name").unlink()
     net.send("w/sub/new", b"data", oldname="/data/w/old name")
     net.send("w/sub/newer", b"data", oldname="new")
     await_files(net.mirror, {"w/sub/newer": b"data"})
@@ -269,7 +343,8 @@ def test_a_move_needs_no_download_and_removals_may_be_ignored(net):
     net.settle()
     assert os.listdir(net.mirror / "w") == []
     await_files(keeper, dict.fromkeys(["w/old name", "w/sub/new", "w/sub/newer"], b"data"))
-    assert len(net.web.requests) == 2
+    # The other two requests ask whether an old name is gone.
+    assert sorted(name for name, _ in net.web.requests) == ["w/old name"] * 3 + ["w/sub/new"]
 
 
 def test_another_file_system_below_the_folder(net, mount):

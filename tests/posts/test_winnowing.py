@@ -1,7 +1,9 @@
 """Several sources of the same data, and files that come in blocks."""
 
 import os
+import sqlite3
 import threading
+from contextlib import closing
 
 import pytest
 from support.harness import free_port, wait_until
@@ -24,23 +26,16 @@ def test_two_sources_cause_one_download_even_across_a_restart(net):
 
     net.settle()
     subscriber.restart()
-    (net.mirror / "f1").unlink()  # so only its memory can tell the subscriber
-    net.post(web=other, paths=["f1"])
-    net.settle()
-    assert len(net.web.requests + other.requests) == 20 and not (net.mirror / "f1").exists()
+    files |= write_files(other.folder, {"elsewhere": files["f0"], "later": files["f1"]})
+    net.post(web=other)
+    await_files(net.mirror, files)
+    assert len(net.web.requests + other.requests) == 20
 
 
 def test_fingerprints_are_forgotten_with_age(net):
-    write_files(net.www, {"f": b"data"})
-    net.subscribe("--winnow-age", 0.2)
-
-    def is_fetched_again():
-        (net.mirror / "f").unlink(missing_ok=True)
-        net.send("f", b"data")
-        net.settle()
-        return len(net.web.requests) > 1
-
-    wait_until(is_fetched_again)
+    tap = net.tap(onward := net.rabbit.new_exchange())
+    net.subscribe("--no-download", "--repost", "--post-exchange", onward, "--winnow-age", 0.2)
+    wait_until(lambda: net.send("f", b"data") or len(tap.posts()) > 1)
 
 
 def test_a_folder_may_be_removed_twice(net):
@@ -83,6 +78,19 @@ def test_a_silent_server_with_a_long_backlog_holds_up_no_other(net):
     await_files(net.mirror, files)
     silent.released.set()
     await_files(net.mirror, files | files_in(silent.folder))
+
+
+def test_a_slow_server_is_kept_busy(net):
+    net.web.hook = net.web.hang
+    files = write_files(net.www, {f"f{number}": b"%d" % number for number in range(40)})
+    subscriber = net.subscribe("--jobs", 1, "--retry-for", 0, "--state", net.folder / "state")
+    net.post()
+    with closing(sqlite3.connect(net.folder / "state/state.db")) as state:
+        shelved = wait_until(lambda: state.execute("SELECT attempts FROM retries").fetchall())
+    assert shelved == [(0,)] * (40 - 1 - 8)  # one is running, and eight wait their turn
+    net.web.released.set()
+    await_files(net.mirror, files)
+    assert len(subscriber.log().splitlines()) == 1
 
 
 def block_posts(net, data, step, method="i", **headers):

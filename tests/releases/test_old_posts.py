@@ -51,6 +51,7 @@ def test_a_subscribers_state(release, net):
     old = net.own(Subscriber(net.folder / "old.log", *command, env=ISOLATED))
     old.await_log("subscribed")
     files = write_files(net.www, {"seen": b"seen"})
+    overtaken = net.message("seen", sum="R,0")
     net.send("seen", b"seen")
     await_files(net.mirror, files)
     net.send("../outside", b"x")
@@ -60,12 +61,12 @@ def test_a_subscribers_state(release, net):
     net.settle()
     old.stop()
 
-    (net.mirror / "seen").unlink()  # so only its memory can tell the subscriber
-    files = write_files(net.www, {"late": b"late", "queued": b"queued"})
-    net.send("seen", b"seen")
+    files |= write_files(net.www, {"late": b"late", "queued": b"queued", "twin": b"seen"})
+    # Only its memory can tell the subscriber that the one is outdated and the other is here.
+    net.send_raw(overtaken, net.message("twin", b"seen"))
     net.send("queued", b"queued")  # waits in the queue that the release named
     new = net.subscribe(*state)
     await_files(net.mirror, files)
     net.settle()
-    assert [name for name, _ in net.web.requests].count("seen") == 1
-    assert not (net.mirror / "seen").exists() and new.set_aside() == aside
+    assert "twin" not in [name for name, _ in net.web.requests]
+    assert (net.mirror / "seen").exists() and new.set_aside() == aside

@@ -159,9 +159,12 @@ class Sr3:
         self._config.mkdir(parents=True)
         (self._config / "credentials.conf").write_text(rabbit.url + "\n")
 
+    def config_path(self, component):
+        return self._config / component / "test.conf"
+
     def _configure(self, component, *lines):
         (self._config / component).mkdir(exist_ok=True)
-        (self._config / component / "test.conf").write_text("\n".join(lines) + "\n")
+        self.config_path(component).write_text("\n".join(lines) + "\n")
 
     def _posting(self, base_url, base_dir, version):
         v02 = ("post_format v02", "post_topicPrefix v02.post") if version == "v02" else ()

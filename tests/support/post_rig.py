@@ -10,6 +10,7 @@ import re
 import select
 import socketserver
 import threading
+import time
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -21,7 +22,6 @@ from support.post_peers import PASSWORD, Daemon, Rabbit, Sr3
 
 ON_RABBIT = pytest.mark.xdist_group("rabbitmq")
 _RABBIT = pytest.StashKey()
-_stamps = itertools.count(1)
 
 
 def md5(data):
@@ -221,18 +221,25 @@ class Network(contextlib.ExitStack):
     def flags(self, exchange=None):
         return "--broker", self.rabbit.url, "--exchange", exchange or self.exchange
 
-    def subscribe(self, *flags, exchange=None, env=None):
+    def subscribe(self, *flags, exchange=None, env=None, connected=True):
         name = self.folder / f"subscriber{next(self._names)}"
-        if "--service" not in flags and "--directory" not in flags:
+        if not {"--service", "--directory", "--no-download", "--config"} & set(flags):
             flags += ("--directory", self.mirror)
         if "--state" not in flags:
             flags += ("--state", name)
-        command = BLOBIO, "subscribe", *self.flags(exchange), *flags
+        command = BLOBIO, "subscribe", *(self.flags(exchange) if connected else ()), *flags
         return self.own(Subscriber(f"{name}.log", *command, env=env)).await_log("subscribed")
 
-    def watch(self, *flags):
-        command = BLOBIO, "watch", self.www, *self.flags(), "--base-url", self.web.url, *flags
-        return self.own(Daemon(self.folder / "watch.log", *command)).await_log("watching")
+    def watch(self, *flags, folder=None):
+        command = BLOBIO, "watch", folder or self.www, *self.flags(), "--base-url", self.web.url
+        env = {"XDG_STATE_HOME": self.folder / "states"}
+        watcher = Daemon(self.folder / "watch.log", *command, *flags, env=env)
+        return self.own(watcher).await_log("watching")
+
+    def broker_front(self):
+        front = self.enter_context(contextlib.closing(Relay(self.rabbit.port)))
+        front.url = self.rabbit.url.replace(f":{self.rabbit.port}/", f":{front.port}/")
+        return front
 
     def post(self, *flags, web=None, paths=("",), exchange=None, **options):
         web = web or self.web
@@ -249,7 +256,9 @@ class Network(contextlib.ExitStack):
                 channel.basic_publish(self.exchange, topic, body, properties)
 
     def line(self, path, base=None):
-        return f"20260101000000.{next(_stamps):09d} {base or self.web.url} {path}"
+        seconds, fraction = divmod(time.time_ns(), 10**9)
+        stamp = time.strftime("%Y%m%d%H%M%S", time.gmtime(seconds))
+        return f"{stamp}.{fraction:09d} {base or self.web.url} {path}"
 
     def message(self, path, data=None, base=None, **headers):
         known = {} if data is None else {"sum": md5(data), "parts": f"1,{len(data)},1,0,0"}

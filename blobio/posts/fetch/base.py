@@ -101,6 +101,11 @@ class Session(Closing):
         raise NotImplementedError
 
 
+def server_path(path: str) -> str:
+    """Return the name that an FTP or SFTP server knows a URL's path by."""
+    return unquote(path).removeprefix("/~/")  # which stands for the login folder
+
+
 def read_up_to(read: Callable[[int], bytes], length: int | None) -> Chunks:
     while length != 0 and (chunk := read(CHUNK if length is None else min(length, CHUNK))):
         length = None if length is None else length - len(chunk)

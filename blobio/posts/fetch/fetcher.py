@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from urllib.parse import quote, urljoin
+from urllib.parse import quote, urljoin, urlsplit
 
 from blobio.blob import Closing
-from blobio.errors import Refused, Unavailable
+from blobio.errors import NotFound, Refused, Unavailable
 from blobio.posts.fetch.base import Chunks, Origin, Policy, Redirect, Session, Span
 from blobio.posts.message import Malformed
 
@@ -29,6 +29,8 @@ class Fetcher(Closing):
                 return
             except Redirect as redirect:
                 url = urljoin(url, quote(str(redirect).partition("#")[0], "%/:@?=&;+,[]!$'()*"))
+                if urlsplit(url).path == f"{path}/":  # whose listing must not pass for the file
+                    raise NotFound("the URL names a folder") from None
                 if not url.lower().startswith(("https:", f"{origin.scheme}:")):
                     raise Malformed(f"{origin} redirects to another protocol") from None
         raise Refused(f"over {_MOST_REDIRECTS} redirects")

@@ -5,10 +5,9 @@ from __future__ import annotations
 import ftplib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from urllib.parse import unquote
 
-from blobio.errors import Refused, Unavailable
-from blobio.posts.fetch.base import Chunks, Origin, Policy, Session, Span, read_up_to
+from blobio.errors import NotFound, Refused, Unavailable
+from blobio.posts.fetch.base import Chunks, Origin, Policy, Session, Span, read_up_to, server_path
 from blobio.posts.message import Malformed
 
 
@@ -17,7 +16,8 @@ def _translated() -> Iterator[None]:
     try:
         yield
     except ftplib.error_perm as error:
-        raise Refused(f"FTP {str(error)[:200]}") from None
+        kind = NotFound if str(error).startswith("550") else Refused
+        raise kind(f"FTP {str(error)[:200]}") from None
     except (ftplib.Error, EOFError, UnicodeError) as error:
         raise Unavailable(f"FTP {str(error)[:200] or 'server hung up'}") from None
     except ValueError:
@@ -45,7 +45,7 @@ class FtpSession(Session):
     def read(self, path: str, span: Span) -> Chunks:
         offset, length = span or (0, None)
         with _translated():
-            with self._ftp.transfercmd(f"RETR {unquote(path)}", offset or None) as data:
+            with self._ftp.transfercmd(f"RETR {server_path(path)}", offset or None) as data:
                 yield from read_up_to(data.recv, length)
             if span:  # servers differ in how many replies a transfer that was cut short gets
                 self.is_reusable = False

@@ -15,7 +15,13 @@ from blobio.unix.disk import FOLDER, Descriptor
 
 
 def read_inside(top: int, path: str, span: Span) -> Chunks:
-    """Read a regular file below an open folder, following no link."""
+    """Open a regular file below an open folder, following no link, and return its chunks."""
+    chunks = _open_and_read(top, path, span)
+    next(chunks)
+    return chunks
+
+
+def _open_and_read(top: int, path: str, span: Span) -> Chunks:
     *folders, name = path.split("/")
     with Descriptor(open_inside(top, folders, create=False)) as folder:
         flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
@@ -23,6 +29,7 @@ def read_inside(top: int, path: str, span: Span) -> Chunks:
     with file:
         if not stat.S_ISREG(os.fstat(file.fd).st_mode):
             raise Refused(f"{path} is not a regular file")
+        yield b""  # from here on, dropping the generator closes the file
         offset, length = span or (0, None)
         os.lseek(file.fd, offset, os.SEEK_SET)
         yield from read_up_to(partial(os.read, file.fd), length)

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import logging
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from urllib.parse import unquote
 
 import paramiko
 
-from blobio.errors import Refused, Unavailable, describe
-from blobio.posts.fetch.base import Chunks, Origin, Policy, Session, Span
+from blobio.errors import NotFound, Refused, Unavailable, describe
+from blobio.posts.fetch.base import Chunks, Origin, Policy, Session, Span, server_path
+from blobio.posts.fetch.openssh import resolve
 
-_SYSTEM_KNOWN_HOSTS = "/etc/ssh/ssh_known_hosts"
 _REQUEST = 32 << 10  # the most that every server will send at once
 _WINDOW = 4 << 20  # asked for ahead, to hide the round trips
 
@@ -25,35 +23,32 @@ logging.getLogger("paramiko").propagate = False
 def _translated() -> Iterator[None]:
     try:
         yield
-    except paramiko.BadHostKeyException:
-        raise Unavailable("the host's key is not the one in known_hosts") from None
     except (paramiko.SSHException, paramiko.SFTPError, EOFError) as error:
         raise Unavailable(f"SFTP: {str(error)[:200] or 'the server hung up'}") from None
 
 
 class SftpSession(Session):
     def __init__(self, origin: Origin, policy: Policy) -> None:
-        self._ssh = ssh = paramiko.SSHClient()
-        ssh.set_missing_host_key_policy(paramiko.RejectPolicy())
-        ssh.load_system_host_keys(policy.known_hosts)  # None means ~/.ssh/known_hosts
-        if not policy.known_hosts and os.path.exists(_SYSTEM_KNOWN_HOSTS):
-            ssh.load_system_host_keys(_SYSTEM_KNOWN_HOSTS)
         user, password = policy.login(origin)
+        host = resolve(origin, user, policy)
+        self._ssh = ssh = paramiko.SSHClient()
+        ssh.set_missing_host_key_policy(host.keys)
         uses_own_keys = password is None and not policy.ssh_keys
         try:
             with _translated():
                 ssh.connect(
-                    origin.host,
-                    origin.port,
-                    user or None,
+                    host.name,
+                    host.port,
+                    host.user,
                     password,
-                    key_filename=list(policy.ssh_keys),  # type: ignore[arg-type]
+                    key_filename=host.identities,  # type: ignore[arg-type]
                     allow_agent=uses_own_keys,
                     look_for_keys=uses_own_keys,
                     timeout=policy.timeout,
                     banner_timeout=policy.timeout,
                     auth_timeout=policy.timeout,
                     channel_timeout=policy.timeout,
+                    transport_factory=host.keys.new_transport,
                 )
                 self._sftp = ssh.open_sftp()
                 if channel := self._sftp.get_channel():
@@ -68,9 +63,10 @@ class SftpSession(Session):
     def read(self, path: str, span: Span) -> Chunks:
         with _translated():
             try:
-                file = self._sftp.open(unquote(path).removeprefix("/~/"), "rb")
+                file = self._sftp.open(server_path(path), "rb")
             except (FileNotFoundError, PermissionError) as error:
-                raise Refused(f"SFTP: {describe(error)}") from None
+                kind = NotFound if isinstance(error, FileNotFoundError) else Refused
+                raise kind(f"SFTP: {describe(error)}") from None
             size = file.stat().st_size or 0
             offset, length = span or (0, size)
             end = min(size, offset + length)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import base64
 import socket
 
 import blobio
@@ -10,6 +9,7 @@ from blobio.address import endpoint
 from blobio.errors import NotFound, ProtocolError, Refused
 from blobio.posts.credentials import DEFAULT_PORTS
 from blobio.posts.fetch.base import Chunks, Origin, Policy, Redirect, Session, Span
+from blobio.posts.fetch.proxy import basic, proxy_for
 from blobio.transport.http_client import Response, format_request, with_tls
 
 _REDIRECTS = (301, 302, 303, 307, 308)
@@ -25,9 +25,16 @@ class WebSession(Session):
         )
         user, password = policy.login(origin)
         if password is not None:
-            token = base64.b64encode(f"{user}:{password}".encode()).decode()
-            self._headers += f"Authorization: Basic {token}\r\n"
-        self._socket = socket.create_connection((origin.host, origin.port), policy.timeout)
+            self._headers += f"Authorization: {basic(user, password)}\r\n"
+        self._prefix = ""
+        if (proxy := proxy_for(origin)) is None:
+            self._socket = socket.create_connection((origin.host, origin.port), policy.timeout)
+        elif origin.scheme == "https":
+            self._socket = proxy.tunnel(origin, policy.timeout)
+        else:
+            self._socket = proxy.connect(policy.timeout)
+            self._headers += proxy.headers
+            self._prefix = f"http://{host}"
         if origin.scheme == "https":
             self._socket = with_tls(self._socket, origin.host)
 
@@ -37,7 +44,8 @@ class WebSession(Session):
     def read(self, path: str, span: Span) -> Chunks:
         offset, length = span or (0, None)
         wanted = f"Range: bytes={offset}-{offset + length - 1}\r\n" if length else ""
-        self._socket.sendall(format_request("GET", path or "/", self._headers + wanted))
+        target = self._prefix + (path or "/")
+        self._socket.sendall(format_request("GET", target, self._headers + wanted))
         response = Response(self._socket)
         try:
             _check(response, offset)

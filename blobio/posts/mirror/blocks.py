@@ -7,12 +7,12 @@ import os
 import shutil
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from blobio.posts.fetch.base import Chunks, read_up_to
 from blobio.posts.mirror.job import Job
 from blobio.posts.mirror.staging import StagedFile
-from blobio.posts.post import Post
+from blobio.posts.post import BLOCKS_VERSION, Post
 from blobio.unix.disk import Disk, names_in
 
 
@@ -20,7 +20,16 @@ def version_of(post: Post) -> str:
     """Blocks belong together if they agree on all this. Nothing else in a post says so."""
     if post.block is None:
         return ""
-    return _short(f"{post.block.size},{post.block.total},{post.text('mtime')},{post.udig}")
+    facts = post.block.size, post.block.total, post.text("mtime"), post.udig
+    return _short(",".join(map(str, facts)) + post.text(BLOCKS_VERSION))
+
+
+def event_of(post: Post, place: str) -> tuple[str, str, str]:
+    """Return what tells a post from every other."""
+    what = post.fingerprint or str(post.sum)
+    if post.block:
+        what += f",{version_of(post)},{post.block.number}"
+    return post.stamp, place, what
 
 
 def _short(text: str) -> str:
@@ -54,9 +63,11 @@ class Blocks:
             with self._lock:
                 self._disk.make_folders(folder)
                 self._places.add(_short(job.place))
-                file.move(f"{folder}/{number}")
                 if folder not in self._numbers:
                     self._numbers[folder] = set(names_in(folder))
+                file.move(f"{folder}/{number}")
+                if str(number) not in self._numbers[folder]:
+                    job.new_block = job.post, f"{folder}/{number}"
                 self._numbers[folder].add(str(number))
                 self._disk.sync_folder(folder)
 
@@ -78,13 +89,13 @@ class Blocks:
             self._numbers.pop(job.assembly, None)
             raise
 
-    def finish(self, job: Job, is_superseding: bool) -> None:
+    def finish(self, job: Job, is_newest: Callable[[Job], bool]) -> None:
         """Drop the blocks that a job has joined, or that a whole file or a removal outdates."""
         if job.assembly:
             if not job.failure:
                 self._drop(job.assembly)
             self._being_joined.discard(job.assembly)
-        elif is_superseding and self._places and _short(job.place) in self._places:
+        elif self._places and _short(job.place) in self._places and is_newest(job):
             for folder in self._versions(_short(job.place)):
                 self._drop(folder)
 

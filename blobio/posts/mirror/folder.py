@@ -4,66 +4,86 @@ from __future__ import annotations
 
 import errno
 import os
-import posixpath
 import stat
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
 
 from blobio.errors import BlobioError
 from blobio.files.folders import open_inside
 from blobio.files.output import Draft
+from blobio.posts import sums
 from blobio.posts.fetch.base import Chunks, Span, read_up_to
 from blobio.posts.fetch.local import read_inside
-from blobio.posts.message import Malformed, parse_stamp
+from blobio.posts.message import Malformed
+from blobio.posts.mirror.attributes import mode_of, set_attributes, set_mode, set_time, time_of
 from blobio.posts.mirror.checks import matches
 from blobio.posts.mirror.job import Job
 from blobio.posts.mirror.staging import StagedFile
 from blobio.posts.mirror.target import Target
-from blobio.posts.parse import safe_path
 from blobio.posts.post import PRIVATE_PREFIX, Post
-from blobio.unix.disk import FOLDER, Descriptor, Disk
+from blobio.unix.disk import FOLDER, Descriptor, Disk, still_names
 
-_DEEPEST_BASE = 32  # how many folders a poster may have above the path that it announces
+_ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 
-class _Folders(ExitStack):
-    """The folders that one commit has changed, open until they are synced."""
+class _Changes(ExitStack):
+    """What one commit has changed, open until it is synced."""
 
     def __init__(self, top: int) -> None:
         super().__init__()
         self._top = top
-        self._open: dict[str, int] = {}
+        self._folders: dict[str, int] = {}
         self.fds: list[int] = []
+
+    def hold(self, fd: int) -> int:
+        self.fds.append(self.enter_context(Descriptor(fd)).fd)
+        return fd
+
+    def folder(self, path: str, create: bool = True) -> int:
+        if path not in self._folders:
+            names = path.split("/") if path else []
+            self._folders[path] = self.hold(open_inside(self._top, names, create))
+        return self._folders[path]
 
     def parent_of(self, path: str, create: bool = True) -> tuple[int, str]:
         folder, _, name = path.rpartition("/")
-        if folder not in self._open:
-            fd = open_inside(self._top, folder.split("/") if folder else [], create)
-            self._open[folder] = self.enter_context(Descriptor(fd)).fd
-            self.fds.append(fd)
-        return self._open[folder], name
+        return self.folder(folder, create), name
 
-    def remove_if_empty(self, path: str) -> None:
-        parent, name = self.parent_of(path)
+    def kind_of(self, path: str) -> int:
+        """Return the type of what is at a path, or 0."""
         try:
-            os.rmdir(name, dir_fd=parent)
+            parent, name = self.parent_of(path, create=False)
+            return stat.S_IFMT(os.lstat(name, dir_fd=parent).st_mode)
         except OSError as error:
-            if error.errno != errno.ENOTEMPTY:
+            if error.errno not in _ABSENT:
                 raise
-        else:
-            self._open.pop(path, None)
+            return 0
+
+    def remove(self, path: str) -> bool:
+        """Remove a file, a link or an empty folder. Return whether there was anything."""
+        if kind := self.kind_of(path):
+            parent, name = self.parent_of(path)
+            (os.rmdir if kind == stat.S_IFDIR else os.unlink)(name, dir_fd=parent)
+            self._folders.pop(path, None)
+        return bool(kind)
+
+    def make_way_for_folder(self, path: str) -> None:
+        if self.kind_of(path) != stat.S_IFDIR:
+            self.remove(path)
 
 
 class FolderTarget(Target):
-    def __init__(self, path: str, owner: str, keeps_removed: bool) -> None:
+    """`home` is the folder, at or below `path`, that is to hold the unfinished downloads."""
+
+    has_folders = True
+
+    def __init__(self, path: str, home: str, owner: str, say: Callable[[str], None]) -> None:
         self._disk = Disk()
-        self._disk.make_folders(path)
+        self._disk.make_folders(home)
         self._top = Descriptor(os.open(path, FOLDER))
         self._path = path
-        self._keeps_removed = keeps_removed
-        self._umask = os.umask(0o077)
-        os.umask(self._umask)
-        self.staging = f"{path}/{PRIVATE_PREFIX}{owner}"
+        self._say = say
+        self.staging = f"{home}/{PRIVATE_PREFIX}{owner}"
 
     def close(self) -> None:
         self._top.close()
@@ -73,40 +93,31 @@ class FolderTarget(Target):
             _check_link(post)
         return post.path
 
-    def former_places(self, post: Post) -> list[str]:
-        if not (old := post.text("oldname")):
-            return []
-        if old.startswith("/"):  # the poster's own path: only a sum can tell which tail is ours
-            names = old.split("/") if post.sum.covers_content else []
-            guesses = ["/".join(names[start:]) for start in range(1, len(names))][:_DEEPEST_BASE]
-        else:
-            guesses = [posixpath.normpath(posixpath.join(posixpath.dirname(post.path), old)), old]
-        places = []
-        for guess in guesses:
-            try:
-                places.append(safe_path(guess))
-            except Malformed:
-                pass
-        return [place for place in places if place != post.path]
+    def full_name(self, location: str) -> str:
+        return os.path.join(self._path, location)
+
+    def inspect(self, place: str) -> tuple[os.stat_result | None, str]:
+        *folders, name = place.split("/")
+        try:
+            with Descriptor(open_inside(self._top.fd, folders, create=False)) as parent:
+                status = os.lstat(name, dir_fd=parent.fd)
+                is_link = stat.S_ISLNK(status.st_mode)
+                return status, os.readlink(name, dir_fd=parent.fd) if is_link else ""
+        except (OSError, UnicodeError):
+            return None, ""
 
     def holds(self, job: Job) -> bool:
         post = job.post
-        if "oldname" in post.headers:
-            former = (place for place in self.former_places(post) if self._is_like(post, place))
-            if old := next(former, ""):
-                job.copies.insert(0, old)
-                job.moved_from = "" if self._keeps_removed else old
         # Most files are new, and this is the cheap way to learn it.
-        if not (post.sum.covers_content and os.access(post.path, os.F_OK, dir_fd=self._top.fd)):
+        if not os.access(post.path, os.F_OK, dir_fd=self._top.fd):
             return False
-        if is_here := self._is_like(post, post.path):
-            job.location = post.path
-        return is_here
-
-    def _is_like(self, post: Post, path: str) -> bool:
+        status, _ = self.inspect(post.path)
+        if not (status and stat.S_ISREG(status.st_mode) and post.size in (status.st_size, None)):
+            return False
+        if not post.sum.covers_content:
+            return _seems_current(job, status)
         try:
-            size = os.stat(path, dir_fd=self._top.fd, follow_symlinks=False).st_size
-            return post.size in (size, None) and matches(post, self.read(path, None))
+            return matches(post, self.read(post.path, None))
         except (BlobioError, OSError):
             return False
 
@@ -115,95 +126,117 @@ class FolderTarget(Target):
 
     def stage(self, job: Job, chunks: Iterable[bytes]) -> None:
         job.staged = staged = StagedFile(self.staging, chunks)
-        self._set_attributes(staged.fd, job.post)
+        set_attributes(staged.fd, job.post)
         staged.sync_if_large()
 
-    def _set_attributes(self, fd: int, post: Post) -> None:
-        try:
-            if text := post.text("mode"):
-                mode = int(text, 8) & 0o777 & ~self._umask | 0o600
-                if mode != 0o666 & ~self._umask:
-                    os.fchmod(fd, mode)
-            if text := post.text("mtime"):
-                os.utime(fd, ns=(parse_stamp(text),) * 2)
-        except (Malformed, ValueError, OverflowError, PermissionError):  # they are only advice
-            pass
-
-    def commit(self, jobs: Sequence[Job]) -> None:
+    def commit(self, jobs: Sequence[Job], folder_times: dict[str, str]) -> None:
         """Two rounds of syncs serve the whole batch: the data, and then its names."""
-        with _Folders(self._top.fd) as folders:
+        if not still_names(self._path, self._top.fd):  # someone has removed or replaced the folder
+            self._disk.make_folders(self._path)
+            with Descriptor(os.open(self._path, FOLDER)) as top:
+                os.dup2(top.fd, self._top.fd, inheritable=False)
+        with _Changes(self._top.fd) as changes:
             self._disk.sync_all([j.staged.fd for j in jobs if isinstance(j.staged, StagedFile)])
             for job in jobs:
+                job.location = job.location or job.post.path
                 try:
-                    self._apply(job, folders)
-                    job.location = job.post.path
+                    self._apply(job, changes)
                 except OSError as error:
-                    error.filename = f"{self._path}/{job.post.path}"
+                    error.filename = self.full_name(job.location)
                     job.failure = error
                 except UnicodeError:
                     job.failure = Malformed("the name needs a UTF-8 locale")
-            self._disk.sync_all(folders.fds)
+                if job.post.is_folder:
+                    folder_times[job.location] = job.post.text("mtime")
+            for folder, mtime in folder_times.items():
+                with suppress(OSError, UnicodeError):
+                    fd = changes.folder(folder, create=False)
+                    set_time(fd, os.fstat(fd), mtime)
+            self._disk.sync_all(changes.fds)
 
-    def _apply(self, job: Job, folders: _Folders) -> None:
+    def _apply(self, job: Job, changes: _Changes) -> None:
         post = job.post
         if post.is_removal:
-            if not _remove(post.path, folders) and post.alternative:
-                _remove(post.alternative.path, folders)
+            job.has_written = changes.remove(job.location)
             return
-        parent, name = folders.parent_of(post.path)
+        if job.obstacle:
+            changes.make_way_for_folder(job.obstacle)
+        if post.is_folder:
+            job.has_written = changes.kind_of(post.path) != stat.S_IFDIR
+            changes.make_way_for_folder(post.path)
+            self._set_folder_mode(changes.folder(post.path), post)
+            return
+        parent, name = changes.parent_of(post.path)
         if post.link:
-            draft = f"{PRIVATE_PREFIX}{os.urandom(8).hex()}"
-            os.symlink(post.link, draft, dir_fd=parent)
-            try:
-                os.rename(draft, name, src_dir_fd=parent, dst_dir_fd=parent)
-            except OSError:
-                os.unlink(draft, dir_fd=parent)
-                raise
-        elif not post.has_content:
-            folders.parent_of(f"{post.path}/")
-        elif isinstance(job.staged, StagedFile):
-            self._publish(job.staged, post, folders)
-        if job.moved_from:
-            _remove(job.moved_from, folders)
+            job.has_written = self.inspect(post.path)[1] != post.link
+            if job.has_written:
+                _replace(post.path, changes, lambda: _put_link(post.link, name, parent))
+            set_time(name, os.lstat(name, dir_fd=parent), post.text("mtime"), parent)
+        elif isinstance(staged := job.staged, StagedFile):
+            job.has_written = True
+            _replace(post.path, changes, lambda: _put_file(staged, post, name, parent))
+        else:
+            flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+            set_attributes(changes.hold(os.open(name, flags, dir_fd=parent)), post)
 
-    def _publish(self, staged: StagedFile, post: Post, folders: _Folders) -> None:
-        parent, name = folders.parent_of(post.path)
-        try:
-            staged.move(name, parent)
-        except IsADirectoryError:
-            folders.remove_if_empty(post.path)
-            staged.move(name, parent)
-        except OSError as error:
-            if error.errno != errno.EXDEV:  # another file system is mounted below the folder
-                raise
-            with open(staged.path, "rb") as source, Draft(os.dup(parent), name) as draft:
-                for chunk in read_up_to(source.read, None):
-                    draft.write(chunk)
-                self._set_attributes(draft.fd, post)
-                os.fsync(draft.fd)
-                draft.publish()
+    def _set_folder_mode(self, fd: int, post: Post) -> None:
+        mode = mode_of(post)
+        if mode is not None and mode & 0o700 != 0o700 and os.geteuid():
+            self._say(f"{self.full_name(post.path)}: kept writable, so that it can be filled")
+            mode |= 0o700
+        set_mode(fd, os.fstat(fd), mode)
 
 
-def _remove(path: str, folders: _Folders) -> bool:
-    """Remove a file, a link or an empty folder. Return whether there was anything."""
+def _replace(path: str, changes: _Changes, put: Callable[[], None]) -> None:
     try:
-        parent, name = folders.parent_of(path, create=False)
-        status = os.stat(name, dir_fd=parent, follow_symlinks=False)
+        put()
+    except IsADirectoryError:
+        changes.remove(path)
+        put()
+
+
+def _put_link(target: str, name: str, parent: int) -> None:
+    draft = f"{PRIVATE_PREFIX}{os.urandom(8).hex()}"
+    os.symlink(target, draft, dir_fd=parent)
+    try:
+        os.rename(draft, name, src_dir_fd=parent, dst_dir_fd=parent)
+    except OSError:
+        os.unlink(draft, dir_fd=parent)
+        raise
+
+
+def _put_file(staged: StagedFile, post: Post, name: str, parent: int) -> None:
+    try:
+        staged.move(name, parent)
     except OSError as error:
-        if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+        if error.errno != errno.EXDEV:  # another file system is mounted below the folder
             raise
+        with open(staged.path, "rb") as source, Draft(os.dup(parent), name) as draft:
+            for chunk in read_up_to(source.read, None):
+                draft.write(chunk)
+            set_attributes(draft.fd, post)
+            os.fsync(draft.fd)
+            draft.publish()
+
+
+def _seems_current(job: Job, status: os.stat_result) -> bool:
+    """Without a sum of the content, go by what was remembered and by the file's time."""
+    post, record = job.post, job.record
+    if record.fingerprint != post.fingerprint or not (
+        post.fingerprint or record.stamp == post.stamp
+    ):
         return False
-    if stat.S_ISDIR(status.st_mode):
-        folders.remove_if_empty(path)
-    else:
-        os.unlink(name, dir_fd=parent)
-    return True
+    # A label stands for the data, but a name's sum is the same for every version.
+    return post.sum.method == sums.LABEL or time_of(post.text("mtime")) in (
+        None,
+        status.st_mtime_ns,
+    )
 
 
 def _check_link(post: Post) -> None:
     """Whoever serves the folder may follow its links. A `..` after a link could lead anywhere."""
     names = [name for name in post.link.split("/") if name not in ("", ".")]
     ups = names.count("..")
-    is_inside = names[:ups] == [".."] * ups and ups <= post.path.count("/")
+    is_inside = names[:ups] == [".."] * ups and ups <= post.path.count("/") - post.floor
     if not is_inside or post.link.startswith("/") or "\0" in post.link:
         raise Malformed("the link could lead outside the folder")

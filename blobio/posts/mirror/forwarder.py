@@ -1,4 +1,4 @@
-"""Sends reposts or reports from the outbox, so that their broker's troubles stop no download."""
+"""Empties one route of the outbox in a thread, so that its troubles stop no download."""
 
 from __future__ import annotations
 
@@ -6,30 +6,39 @@ import sqlite3
 import threading
 from collections.abc import Callable
 from contextlib import closing
+from typing import TYPE_CHECKING
 
 from blobio.blob import Closing
 from blobio.errors import BlobioError
 from blobio.outage import Outage
-from blobio.posts.amqp import unpack
+from blobio.posts import outbox
 from blobio.posts.mirror.state import open_tables
 from blobio.posts.publisher import BATCH, Publisher
 
-REPOSTS, REPORTS = "reposts", "reports"
+if TYPE_CHECKING:
+    from blobio.posts.mirror.commands import Runner
+
+REPOSTS, REPORTS, COMMANDS = "reposts", "reports", "commands"
 _TICK = 0.2
 _LAST_WORDS = 2.0  # at a stop; what has not gone by then goes at the next start
 
 
 class Forwarder(Closing):
     def __init__(
-        self, route: str, publisher: Publisher, state_folder: str, say: Callable[[str], None]
+        self,
+        route: str,
+        publisher: Publisher | Runner,
+        state_folder: str,
+        say: Callable[[str], None],
     ) -> None:
         self._route = route
         self._publisher = publisher
+        self._batch = 1 if route == COMMANDS else BATCH
         self._outage = Outage(
             say, f"{{cause}}; {route} are kept until it is mended", f"{route} are going out"
         )
         self._has_news = threading.Event()
-        self._is_closing = False
+        self._is_closing = self._is_closed = False
         self._thread = threading.Thread(target=self._run, args=(state_folder,), daemon=True)
         self._thread.start()
 
@@ -40,6 +49,9 @@ class Forwarder(Closing):
         self._is_closing = True
         self.wake()
         self._thread.join(_LAST_WORDS)
+        self._is_closed = True
+        if self._route == COMMANDS:  # end the one that is running
+            self._publisher.close()
 
     def _run(self, state_folder: str) -> None:
         with closing(open_tables(state_folder)) as tables, self._publisher:
@@ -61,10 +73,6 @@ class Forwarder(Closing):
                 self._has_news.wait(_TICK)
 
     def _send_some(self, tables: sqlite3.Connection) -> bool:
-        query = "SELECT id, message FROM outbox WHERE route = ? ORDER BY id LIMIT ?"
-        if rows := tables.execute(query, (self._route, BATCH)).fetchall():
-            self._publisher.publish([unpack(packed) for _, packed in rows])
-            with tables:
-                query = "DELETE FROM outbox WHERE route = ? AND id <= ?"
-                tables.execute(query, (self._route, rows[-1][0]))
-        return bool(rows)
+        return not self._is_closed and outbox.send_oldest(
+            tables, self._route, self._batch, self._publisher.publish
+        )

@@ -14,6 +14,8 @@ from blobio.posts.fetch.fetcher import Fetcher
 from blobio.posts.mirror.job import STALL, Job
 
 _IDLE_SECONDS = 5.0  # after which a thread ends, and its connection with it
+_BACKLOG = 8  # the jobs kept for each thread of a silent server
+_LONGEST_SHELVING = 15.0
 
 
 class _Lane:
@@ -41,19 +43,23 @@ class Lanes:
                 lane.threads += 1
 
     def relieve(self, has_rival: Callable[[Job], bool]) -> None:
-        """Fail the jobs that a silent server is holding up, so that they are tried later."""
+        """Keep a silent server from holding up others, but leave it work for when it answers."""
         now = time.monotonic()
         with self._lock:
             lanes = list(self._lanes.values())
         for lane in lanes:
             stalled = [job for job in lane.running.copy() if job.is_stalled(now)]
-            relieved = [job for job in stalled if has_rival(job) and job.abandon(now)]
-            try:
-                while len(stalled) >= self._width:
-                    relieved.append(lane.queue.get_nowait())
-            except queue.Empty:
-                pass
-            for job in relieved:
+            failed = [job for job in stalled if has_rival(job) and job.abandon(now)]
+            waiting = _drain(lane.queue) if len(stalled) >= self._width else []
+            for at, job in enumerate(waiting):
+                if has_rival(job):
+                    failed.append(job)
+                elif at < _BACKLOG * self._width:
+                    lane.queue.put(job)
+                else:  # this is no failure of its own, so it costs no attempt
+                    job.postpone(min(now - stalled[0].silent_since, _LONGEST_SHELVING))
+                    self.finished.append(job)
+            for job in failed:
                 job.failure = Unavailable(f"the server has been silent for {STALL:g} s")
                 self.finished.append(job)
 
@@ -81,3 +87,12 @@ class Lanes:
                         if not lane.threads:
                             del self._lanes[origin]
                         return None
+
+
+def _drain(jobs: queue.SimpleQueue[Job]) -> list[Job]:
+    drained = []
+    try:
+        while True:
+            drained.append(jobs.get_nowait())
+    except queue.Empty:
+        return drained

@@ -40,9 +40,9 @@ class ServiceTarget(Target):
         return f"/{post.path}" if post.has_content else ""
 
     def holds(self, job: Job) -> bool:
-        udigs = [job.post.udig] if job.post.udig else job.copies[:1]
-        if is_here := bool(udigs) and self._transport.keep_many(udigs)[0]:
-            job.location = udigs[0]
+        udig = job.post.udig or job.twin
+        if is_here := bool(udig) and self._transport.keep_many([udig])[0]:
+            job.location = udig
         return is_here
 
     def read(self, location: str, span: Span) -> Chunks:
@@ -50,6 +50,7 @@ class ServiceTarget(Target):
 
     def stage(self, job: Job, chunks: Iterable[bytes]) -> None:
         name, start, rest = job.post.udig or self._algorithm, b"", iter(chunks)
+        job.has_written = True
         for chunk in rest:
             start += chunk
             if len(start) > _IN_MEMORY:
@@ -61,7 +62,7 @@ class ServiceTarget(Target):
                 return
         job.staged = open_source(start, name)
 
-    def commit(self, jobs: Sequence[Job]) -> None:
+    def commit(self, jobs: Sequence[Job], folder_times: dict[str, str]) -> None:
         small = {job: job.staged for job in jobs if isinstance(job.staged, Blob)}
         results = list(self._transport.put_many(small.values())) if small else []
         for job, result in zip(small, results, strict=True):
@@ -74,6 +75,7 @@ class ServiceTarget(Target):
                 job.location = job.post.udig
                 try:
                     self._transport.remove(job.post.udig)
+                    job.has_written = True
                 except NotFound:
                     pass
                 except BlobioError as error:

@@ -11,6 +11,7 @@ from blobio.outage import Outage
 from blobio.posts.amqp import BrokerConnection, BrokerRefused
 from blobio.posts.broker import Broker
 from blobio.posts.mirror.pipeline import WINDOW, Pipeline
+from blobio.posts.mirror.relay import Relay
 from blobio.posts.mirror.state import State
 
 _BUSY_TICK, _IDLE_TICK = 0.005, 0.1
@@ -26,9 +27,10 @@ class Subscription:
     queue: str
     bindings: set[tuple[str, str]]  # exchange and topic
     declares: bool
+    expiry: float  # how long a new queue outlasts its last reader; 0 for ever
     timeout: float
     state: State
-    pipeline: Pipeline
+    pipeline: Pipeline | Relay
     say: Callable[[str], None]
     is_stopping: Callable[[], bool]
 
@@ -69,11 +71,12 @@ class Subscription:
     def _bind(self, connection: BrokerConnection) -> None:
         for exchange in {exchange for exchange, _ in self.bindings}:
             connection.require_exchange(exchange, self.declares)
-        connection.declare_queue(self.queue)
+        earlier = self.state.bindings()
+        if connection.ensure_queue(self.queue, self.expiry) and earlier:
+            self.say(f"the queue {self.queue} was not there; posts sent meanwhile are lost")
         for exchange, topic in self.bindings:
             connection.bind(self.queue, exchange, topic)
         # A durable queue keeps the bindings of earlier runs, and AMQP cannot list them.
-        earlier = self.state.bindings()
         for exchange, topic in earlier - self.bindings:
             connection.unbind(self.queue, exchange, topic)
         if earlier != self.bindings:

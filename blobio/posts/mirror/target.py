@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Sequence
 
 from blobio.blob import Closing
@@ -11,21 +12,22 @@ from blobio.posts.post import Post
 
 
 class Target(Closing):
-    """`commit` runs in the main thread, and `holds`, `read` and `stage` in any."""
+    """`holds`, `read` and `stage` run in any thread, and the rest in the main one."""
 
     staging: str  # a folder for unfinished work
+    has_folders = False  # if so, places are paths in a tree, which the next hop can read whole
     postpones_removals = False  # if so, a post that soon follows cancels the removal
 
     def place_of(self, post: Post) -> str:
         """Name what the post is about, or return "" if that means nothing here."""
         raise NotImplementedError
 
-    def former_places(self, post: Post) -> list[str]:
-        """Return where a moved file may have been, the likeliest first."""
-        return []
+    def inspect(self, place: str) -> tuple[os.stat_result | None, str]:
+        """Return the status of what is at a path, and its target if it is a link."""
+        return None, ""
 
     def holds(self, job: Job) -> bool:
-        """Is the data, verified, already where it belongs? If so, set `job.location`."""
+        """Is the data, checked as far as it can be, already where it belongs?"""
         raise NotImplementedError
 
     def read(self, location: str, span: Span) -> Chunks:
@@ -35,10 +37,14 @@ class Target(Closing):
         """Take in all the data, but let nobody see it if the chunks end in an error."""
         raise NotImplementedError
 
-    def commit(self, jobs: Sequence[Job]) -> None:
+    def commit(self, jobs: Sequence[Job], folder_times: dict[str, str]) -> None:
         """Make each job's change durable, and set its `location` or its `failure`."""
         raise NotImplementedError
 
     def served_as(self, location: str) -> str:
         """Return the path at which the next hop finds what is here."""
+        return location
+
+    def full_name(self, location: str) -> str:
+        """Return the name by which another program finds what is here."""
         return location

@@ -1,4 +1,4 @@
-"""Who goes next. Posts for one place keep their order, and the same data is fetched once."""
+"""Who goes next. Posts that could clash take turns, and the same data is fetched once."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from blobio.posts.mirror.job import Job
 
 Key = tuple[str, str]
+PLACE, TREE, DATA = "place", "tree", "data"
 
 
 class _Line:
@@ -36,11 +37,8 @@ class Turns:
     def __len__(self) -> int:
         return len(self._keys)
 
-    def enter(self, job: Job, places: list[str], group: str, data: str) -> bool:
-        """Return whether the job may begin. Jobs of one group may work on a place together."""
-        claims = {("place", place): group for place in places}
-        if data:
-            claims["data", data] = ""
+    def enter(self, job: Job, claims: dict[Key, str]) -> bool:
+        """Return whether the job may begin. Jobs that claim a key for one group may share it."""
         self._keys[job] = list(claims)
         for key, shared_with in claims.items():
             line = self._lines.get(key) or self._lines.setdefault(key, _Line())
@@ -56,7 +54,7 @@ class Turns:
         for key in self._keys.pop(job):
             line = self._lines[key]
             line.holders -= 1
-            is_free = has_data and key[0] == "data"
+            is_free = has_data and key[0] == DATA
             while line.waiting and (is_free or line.admits(line.waiting[0][1])):
                 follower, group = line.waiting.popleft()
                 line.hold(group)
@@ -67,10 +65,9 @@ class Turns:
                 del self._lines[key]
 
     def has_rival(self, job: Job) -> bool:
-        """Is a new post, which has the same data at another source, waiting for this one?"""
+        """Is a new post that needs nothing of this one's server waiting for it?"""
         return any(
             rival.origin != job.origin and not rival.attempts
             for key in self._keys.get(job, ())
-            if key[0] == "data"
             for rival, _ in self._lines[key].waiting
         )
