@@ -5,18 +5,21 @@ from __future__ import annotations
 import contextlib
 import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Sequence
 
 from biod.service import log
+from biod.tiers import relayed_names
 from blobio.blob import SMALL
-from blobio.errors import BlobioError, Unsupported, as_refusal, not_found
-from blobio.tiers.store import TieredStore
+from blobio.errors import BlobioError, Failure, Unsupported, as_refusal
+from blobio.tiers.backed import BackedStore
+from blobio.tiers.gathered import format_gathered
 from blobio.wire import bodies, framed
 
 
 class Relay:
-    def __init__(self, store: TieredStore) -> None:
+    def __init__(self, store: BackedStore, flush: Callable[[], None]) -> None:
         self._store = store
+        self._flush = flush
         self._busy: set[_Session] = set()
 
     def is_idle(self) -> bool:
@@ -25,10 +28,11 @@ class Relay:
     def accept(self, fd: int) -> None:
         sock = socket.socket(fileno=fd)
         sock.setblocking(True)
-        threading.Thread(target=self._serve, args=(_Session(sock),), daemon=True).start()
+        session = _Session(sock, self._store, self._flush)
+        threading.Thread(target=self._serve, args=(session,), daemon=True).start()
 
     def reassure(self) -> None:
-        """Keep the workers from timing out. The S3 library's own time-outs bound each request."""
+        """Keep the workers from timing out. Each request to the bucket has its own limit."""
         for session in list(self._busy):
             session.still_working()
 
@@ -44,13 +48,11 @@ class Relay:
                 self._busy.add(session)
                 try:
                     verb, size, arguments = framed.parse_head(line)
-                    for message in self._answer(verb, arguments, requests.read(size)):
-                        session.send(message)
-                except BlobioError as error:
-                    session.send(framed.format_refusal(error))
+                    result = session.answer(verb, arguments, requests.read(size))
+                    session.send(framed.format_head("ok", len(result)) + result)
                 except ConnectionError:
                     raise
-                except OSError as error:
+                except (BlobioError, OSError) as error:
                     session.send(framed.format_refusal(as_refusal(error)))
                 except Exception as error:
                     log.crash(error)
@@ -58,36 +60,16 @@ class Relay:
                 finally:
                     self._busy.discard(session)
 
-    def _answer(self, verb: str, arguments: list[str], body: bytes) -> Iterator[bytes]:
-        bucket = self._store.upstream
-        if verb == "get":
-            with bucket.open(arguments[0]) as blob:
-                if blob.size > SMALL:
-                    for chunk in blob.chunks():
-                        yield framed.format_head("part", len(chunk), str(blob.size)) + chunk
-                result = b"" if blob.size > SMALL else blob.read()
-        elif verb == "has":
-            result = bodies.format_sizes(bucket.sizes(bodies.parse_udigs(body)))
-        elif verb == "list":
-            result = bodies.format_page(bucket.list_page("".join(arguments[1:]), int(arguments[0])))
-        elif verb == "keep":
-            if bucket.keep_many(arguments) != [True]:
-                raise not_found(arguments[0])
-            result = b""
-        elif verb == "upload":
-            result = b"".join(
-                framed.format_refusal(as_refusal(failure)) if failure else b"ok\n"
-                for failure in self._store.upload(bodies.parse_udigs(body))
-            )
-        else:
-            raise Unsupported(f"Function not implemented: {verb}")
-        yield framed.format_head("ok", len(result)) + result
-
 
 class _Session:
-    def __init__(self, sock: socket.socket) -> None:
+    """Each `do_VERB` takes the arguments and the body, and returns the end of the result."""
+
+    def __init__(self, sock: socket.socket, store: BackedStore, flush: Callable[[], None]) -> None:
         self.socket = sock
         self._lock = threading.Lock()
+        self._store = store
+        self._bucket = store.upstream
+        self._flush = flush
 
     def send(self, message: bytes) -> None:
         with self._lock:
@@ -101,3 +83,74 @@ class _Session:
                 pass
             finally:
                 self._lock.release()
+
+    def answer(self, verb: str, arguments: list[str], body: bytes) -> bytes:
+        handler: Callable[[list[str], bytes], bytes | None] | None = getattr(
+            self, f"do_{verb}", None
+        )
+        if handler is None:
+            raise Unsupported(f"Function not implemented: {verb}")
+        return handler(arguments, body) or b""
+
+    def _send_parts(self, chunks: Iterable[bytes], total: int | str = "") -> None:
+        for chunk in chunks:
+            self.send(framed.format_head("part", len(chunk), str(total)) + chunk)
+
+    def do_get(self, arguments: list[str], _: bytes) -> bytes | None:
+        udig, *span = arguments
+        if span:
+            self._send_parts(self._bucket.read_range(udig, int(span[0]), int(span[1])))
+            return None
+        with self._bucket.open(udig) as blob:
+            if blob.size <= SMALL:
+                return blob.read()
+            self._send_parts(blob.chunks(), blob.size)
+        return None
+
+    def do_gather(self, arguments: list[str], body: bytes) -> None:
+        for blob in self._bucket.gather(bodies.parse_udigs(body), int(arguments[0])):
+            self.send(format_gathered(blob.data if blob else None))
+
+    def do_has(self, arguments: list[str], body: bytes) -> bytes:
+        measure = self._bucket.known_sizes if arguments else self._bucket.sizes
+        return bodies.format_sizes(measure(bodies.parse_udigs(body)))
+
+    def do_tenure(self, _: list[str], body: bytes) -> bytes:
+        return bodies.format_sizes(self._bucket.tenures(bodies.parse_udigs(body)))
+
+    def do_list(self, arguments: list[str], _: bytes) -> bytes:
+        return bodies.format_page(self._bucket.list_page("".join(arguments[1:]), int(arguments[0])))
+
+    def do_keep(self, _: list[str], body: bytes) -> bytes:
+        return _format_outcomes(self._bucket.keep(bodies.parse_udigs(body)))
+
+    def do_upload(self, _: list[str], body: bytes) -> bytes:
+        return _format_outcomes(self._store.upload(bodies.parse_udigs(body)))
+
+    def do_flush(self, _: list[str], __: bytes) -> None:
+        self._flush()
+
+    def do_catalog(self, arguments: list[str], body: bytes) -> bytes:
+        return relayed_names.answer(self._store.catalog(), arguments[0], body)
+
+    def do_pin(self, arguments: list[str], body: bytes) -> None:
+        self._store.pin(arguments[0]).add(bodies.parse_udigs(body))
+
+    def do_hold(self, arguments: list[str], body: bytes) -> bytes:
+        udigs = bodies.parse_udigs(body)
+        held = self._store.pin(arguments[0]).hold(udigs, bodies.parse_tenure(arguments[1]))
+        return bodies.format_udigs(u for u, is_held in zip(udigs, held, strict=True) if is_held)
+
+    def do_release(self, arguments: list[str], _: bytes) -> None:
+        self._store.pin(arguments[0]).release()
+
+    def do_prune(self, arguments: list[str], _: bytes) -> bytes:
+        return b"%d %d" % self._store.prune(
+            arguments[0] == "1",
+            float(arguments[1]),
+            lambda blobs: self._send_parts([bodies.format_page(blobs)]),
+        )
+
+
+def _format_outcomes(failures: Sequence[Failure | None]) -> bytes:
+    return b"".join(framed.format_refusal(as_refusal(f)) if f else b"ok\n" for f in failures)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import re
-
 from biod.settings import values
 from biod.settings.config import Config
 from biod.settings.setting import Setting, switch
-from blobio import extras
 from blobio.address import ONE_STAGE, TWO_STAGE, parse_address
-from blobio.errors import BlobioError, UsageError
+from blobio.errors import UsageError
+from blobio.tiers.backing import parse_backing
+
+MOST_PARENTS = 16
 
 
 def _parent(text: str) -> str:
@@ -19,23 +19,17 @@ def _parent(text: str) -> str:
     return str(address)
 
 
-def _bucket(text: str) -> str:
-    url = text.strip().rstrip("/")
-    if not re.fullmatch(r"(?i)s3://[\w.-]{3,255}(/[^\0-\x1f]{1,800})?", url):
-        raise UsageError("expected s3://BUCKET or s3://BUCKET/PREFIX")
-    try:
-        extras.require("s3")
-    except BlobioError as error:
-        raise UsageError(str(error)) from None
-    return "s3" + url[2:]
-
-
 TITLE = "caches"
 SETTINGS = [
     Setting(
-        "parent", "ADDRESS", _parent, "be a cache of this biod", anchor=values.anchored_address
+        "parent",
+        "ADDRESS",
+        _parent,
+        "be a cache of this biod; repeat it for others to fail over to",
+        repeats=True,
+        anchor=values.anchored_address,
     ),
-    Setting("backing", "URL", _bucket, "be a cache of s3://BUCKET/PREFIX"),
+    Setting("backing", "URL", parse_backing, "be a cache of s3://BUCKET/PREFIX"),
     switch("write-through", "with --backing, acknowledge a put only after its upload"),
     Setting("cache-size", "SIZE", values.positive_size, "evict clean blobs to stay within this"),
 ]
@@ -44,6 +38,9 @@ SETTINGS = [
 def complete(config: Config) -> None:
     if config.parent and config.backing:
         raise UsageError("give parent or backing, not both: only the root of a tree has a bucket")
+    config.parent = list(dict.fromkeys(config.parent))
+    if len(config.parent) > MOST_PARENTS:
+        raise UsageError(f"a cache may have at most {MOST_PARENTS} parents")
     if config.write_through and not (config.backing or config.parent):
         raise UsageError("write-through needs backing")
     if config.cache_size and not (config.backing or config.parent):

@@ -1,120 +1,96 @@
-"""A worker's way to what is behind its server: the parent, or the helper that holds the bucket."""
+"""A worker's way to what is behind its server: the parents, or the helper that holds the bucket."""
 
 from __future__ import annotations
 
-import _thread
 import os
 
+from biod.tiers.backlog import Backlog
 from blobio.address import ONE_STAGE, Address, parse_address
-from blobio.errors import ELOOP, Unavailable, refusal
+from blobio.errors import Unavailable
 from blobio.store.layout import Layout
+from blobio.tiers.identity import fingerprint, identity_of
+from blobio.tiers.parents import UNKNOWN_IDENTITY, Parents, PatientService
+from blobio.tiers.source import Source
 from blobio.tiers.store import TieredStore, WriteBackStore, cache_name
-from blobio.transport.connection import Dialer
-from blobio.transport.framed import FramedTransport
-from blobio.transport.session import Reply, Sessions
+from blobio.transport.session import Sessions
+from blobio.transport.standing import Standing
 from blobio.unix.sockets import in_run
-from blobio.wire import bodies, framed
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
+    from biod.process.context import Context
     from biod.settings.config import Config
-    from blobio.errors import Failure
     from blobio.root import Root
-    from blobio.transport.connection import Connection
 
 BACKING_SOCKET = "backing.sock"
 SOCKETS = {BACKING_SOCKET: 0o600}
-MOST_LEVELS = 64
-_CONNECT_TIMEOUT = 5.0
-_IDENTITY = os.urandom(8).hex()  # made in the master, and so the same in all its workers
+
+backlog = Backlog()  # made in the master, and so shared by all its processes
 
 
-def _upstream_name(config: Config) -> str:
-    if config.parent:
-        return cache_name(config.parent)
-    endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL", "")
-    return cache_name(f"{config.backing} {endpoint}")
+def _endpoint() -> str:
+    return os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL", "")
 
 
 def attach(root: Root, config: Config) -> None:
     """Put the root's disk in front of its upstream."""
-    data, name = root.tree.layout.data, _upstream_name(config)
+    data, timeout = root.local.data, config.net_timeout
+    name = cache_name(config.parent[0] if config.parent else f"{config.backing} {_endpoint()}")
+    source = Source(f"{data}/{name}", root.disk)
     try:
-        root.disk.make_folders(f"{data}/{name}")
+        source.inherit()
+        if config.space:
+            source.note_spaces()
     except OSError:  # a disk that cannot be written can still be read
         pass
     root.tree.layout = Layout(data)
     store: TieredStore
     if config.parent:
-        dialer = _Dialer(parse_address(config.parent), config.net_timeout, "the parent")
-        store = TieredStore(data, root.disk, name, FramedTransport(_ParentSessions(dialer)))
+        services = [PatientService(parse_address(p), timeout, "the parent") for p in config.parent]
+        store = TieredStore(data, root.disk, name, Parents(services, source))
     else:
-        dialer = _Dialer(
-            Address(ONE_STAGE, path=in_run(root.path, BACKING_SOCKET)),
-            config.net_timeout,
-            "the uploader",
-        )
-        store = _RelayedStore(data, root.disk, name, FramedTransport(Sessions(dialer)))
-        store.write_through = config.write_through
-    dialer.store = store
-    store.upstream_name = config.parent or config.backing
-    store.cache_size, store.space = config.cache_size, root.space
+        from biod.tiers.relayed import Relayed, RelayedStore
+
+        place = Address(ONE_STAGE, path=in_run(root.path, BACKING_SOCKET))
+        services = [PatientService(place, timeout, "the uploader")]
+        store = RelayedStore(data, root.disk, name, Relayed(Sessions(services[0])))
+        store.upstream.standings = [Standing(config.backing)]
+    for service in services:
+        service.on_silence = lambda: store.observer.progress()
+    configure(store, root, config)
     root.use_store(store)
 
 
-class _Dialer(Dialer):
-    store: TieredStore
-
-    def __init__(self, address: Address, timeout: float, role: str) -> None:
-        super().__init__(address, timeout)
-        self.connect_timeout = self.greeting_timeout = min(timeout, _CONNECT_TIMEOUT)
-        self.name = f"{role} {address}"
-        self._thread = _thread.get_ident()
-
-    def while_waiting(self) -> None:
-        if _thread.get_ident() == self._thread:  # a fill's thread must not write to our client
-            self.store.observer.progress()
+def configure(store: TieredStore, root: Root, config: Config) -> None:
+    store.upstream_name = ", ".join(config.parent) or config.backing
+    store.clean.size_limit, store.clean.space = config.cache_size, root.space
+    store.dirty.packs_owned = config.pack
+    if isinstance(store, WriteBackStore):
+        store.write_through = config.write_through
 
 
-class _ParentSessions(Sessions):
-    def connect(self) -> Connection:
-        return self.connect_as(())
+def takes_puts(context: Context) -> bool:
+    assert isinstance(context.store, TieredStore)
+    needs_upstream = context.config.parent or context.config.write_through
+    return not (needs_upstream and all(each.cause for each in context.store.upstream.standings))
 
-    def connect_as(self, descendants: Sequence[str]) -> Connection:
-        """Connect, having asked the line of parents whether any of them is us."""
-        connection = super().connect()
+
+def describe_cache(context: Context, descendants: Sequence[str]) -> str:
+    """Return the answer to `lineage`."""
+    store, config = context.store, context.config
+    assert isinstance(store, TieredStore)
+    if isinstance(store.upstream, Parents):
         try:
-            body = bodies.format_udigs([*descendants, _IDENTITY])
-            connection.write(framed.format_head("lineage", len(body)) + body)
-            Reply(connection).read()
-        except BaseException:
-            connection.close()
-            raise
-        return connection
-
-
-def check_lineage(store: object, descendants: Sequence[str]) -> None:
-    """Raise if this server is among its own descendants, or if one of its parents is."""
-    if _IDENTITY in descendants or len(descendants) > MOST_LEVELS:
-        raise refusal(
-            ELOOP, f"the parents form a loop, or are over {MOST_LEVELS} deep; fix --parent"
-        )
-    upstream = store.upstream if isinstance(store, TieredStore) else None
-    if isinstance(upstream, FramedTransport) and isinstance(upstream.sessions, _ParentSessions):
-        try:
-            upstream.sessions.connect_as(descendants).close()
+            if descendants:
+                store.upstream.ask_lineage(descendants)
         except Unavailable:  # whichever connection closes a loop later will find it then
             pass
-
-
-class _RelayedStore(WriteBackStore):
-    """Has the uploader send the files, since only it loads the S3 library."""
-
-    upstream: FramedTransport
-
-    def upload(self, udigs: Sequence[str]) -> Sequence[Failure | None]:
-        answer = self.upstream.sessions.call("upload", body=bodies.format_udigs(udigs))
-        lines = answer.splitlines()
-        return [None if line == b"ok" else framed.parse_refusal(line) for line in lines]
+        identity = store.clean.source.identity() or UNKNOWN_IDENTITY
+    else:
+        holder = fingerprint(_endpoint()) if config.write_through else identity_of(context.root)
+        identity = f"{fingerprint(config.backing)} {holder}"
+    return (
+        identity + " spaces" * store.clean.source.has_spaces() + " down" * (not takes_puts(context))
+    )

@@ -13,7 +13,7 @@ import os
 import time
 
 from blobio.blob import CHUNK, SMALL, Blob, StreamedBlob, verified
-from blobio.errors import BlobioError, Unavailable, as_refusal
+from blobio.errors import BlobioError, Refused, Unavailable, VerificationError, as_refusal
 from blobio.unix.disk import Descriptor, remove, still_names, try_lock
 from blobio.wire import framed
 
@@ -24,23 +24,52 @@ if TYPE_CHECKING:
 
     from blobio.store.base import Observer
     from blobio.store.intake import Intake
-    from blobio.store.tree import TreeStore
-    from blobio.transport.base import Transport
+    from blobio.tiers.clean import CleanCopies
+    from blobio.tiers.upstream import Upstream
 
     class Cache(Protocol):
         """What a fill needs of the store that it fills."""
 
-        upstream: Transport
-        clean: TreeStore
+        upstream: Upstream
+        clean: CleanCopies
         observer: Observer
 
         def find(self, udig: str) -> Blob | None: ...
-        def has_room_for(self, size: int) -> bool: ...
-        def receive(self, name: str) -> Intake: ...
-        def cache(self, intakes: Sequence[Intake]) -> None: ...
 
 
 _PAUSE = 0.005
+
+
+def gather(store: Cache, udigs: Sequence[str]) -> set[str]:
+    """Fetch and keep the small ones among some misses. Return those not worth gathering again."""
+    marks: dict[str, _Mark] = {}
+    try:
+        if not (room := store.clean.room_ahead()):
+            return set(udigs)
+        for udig in udigs:
+            marks[udig] = _Mark(store, udig)
+        taken = [udig for udig, mark in marks.items() if mark.take()]
+        sizes = store.clean.sizes(taken)  # another may have finished since the caller looked
+        ours = [udig for udig, size in zip(taken, sizes, strict=True) if size is None]
+        unanswered = set(ours)
+        for at, blob in enumerate(store.upstream.gather(ours, room) if ours else ()):
+            store.observer.alive()
+            if blob:
+                store.clean.add_blobs([blob])
+            marks[ours[at]].release()
+            unanswered.remove(ours[at])
+        for mark in marks.values():
+            mark.release()
+        for mark in marks.values():
+            while not (mark.is_over() or mark.lines()):
+                store.observer.progress()
+                time.sleep(_PAUSE)
+        return set(udigs) - unanswered
+    except (Refused, VerificationError, OSError):  # an older parent, or no room for the marks
+        return set(udigs)
+    finally:
+        for mark in marks.values():
+            mark.close()
 
 
 def fetch(store: Cache, udig: str) -> Blob:
@@ -124,12 +153,11 @@ def _lead(store: Cache, udig: str, mark: _Mark) -> Blob:
         raise
     try:
         if source.size <= SMALL:
-            with source, store.receive(udig) as intake:
+            with source:
                 whole = Blob(udig, source.size, source.read())
-                intake.write(whole.read())
-                store.cache([intake] * store.has_room_for(whole.size))
+            store.clean.add_blobs([whole])
             return whole
-        if not store.has_room_for(source.size):
+        if not store.clean.has_room_for(source.size):
             return source
         return _start_filling(store, source, mark)
     except BaseException:
@@ -168,7 +196,7 @@ def _fill(
         with source, intake:
             for chunk in source.chunks():
                 intake.write(chunk)
-            store.cache([intake])
+            store.clean.add([intake])
     except (BlobioError, OSError) as error:
         mark.say(framed.format_refusal(as_refusal(error)))
     finally:

@@ -1,203 +1,220 @@
 """A store whose disk is a cache in front of another service: a parent, or a bucket.
 
 Where a blob lies says what it is. In data/cache-ID, which is named after the upstream, it is
-clean: the upstream has it. Anywhere else it is dirty. So the dirty set needs no bookkeeping that a
-crash could lose, and a new upstream finds everything dirty.
+clean: the upstream had it. Anywhere else it is dirty. So the dirty set needs no bookkeeping that a
+crash could lose. A clean copy is served, but only the upstream can say that the blob is stored.
 """
 
 from __future__ import annotations
 
-import os
-import time
-
-from blobio.blob import SMALL, Blob
-from blobio.errors import EPERM, BlobioError, Corrupt, Failure, Refused, not_found, refusal
-from blobio.store.base import Claim, Store
+from blobio.blob import Blob
+from blobio.errors import EPERM, BlobioError, Corrupt, Failure, NotFound, not_found, refusal
+from blobio.store.base import Claim, Pin, Store
 from blobio.store.layout import Layout
-from blobio.store.space import FreeSpace
-from blobio.store.tree import TreeStore
-from blobio.tiers.fill import fetch
-from blobio.udig import is_empty, udig_of
-from blobio.unix.disk import Disk, locked, remove, still_names, try_lock
-from blobio.unix.parallel import batched
+from blobio.store.local import LocalStore
+from blobio.tenure import OWNED, PRIVATE
+from blobio.tiers import fill
+from blobio.tiers.clean import CleanCopies
+from blobio.tiers.identity import fingerprint
+from blobio.tiers.upstream import OpenFile
+from blobio.udig import is_empty
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Collection, Iterator, Sequence
+    from collections.abc import Callable, Collection, Iterator, Sequence
 
-    from blobio.store.base import Observer
-    from blobio.store.files import FileBlob
+    from blobio.names import Catalog
+    from blobio.store.base import Blobs, Observer
     from blobio.store.intake import Intake
-    from blobio.transport.base import Transport
+    from blobio.tiers.upstream import Upstream
+    from blobio.unix.disk import Disk
 
-_BATCH, _BATCH_BYTES = 256, 8 << 20
+_READ_AHEAD = 256
+_FETCHED_WHOLE = 4 << 20  # a blob up to this size is fetched and kept even for a range of it
 
 
 def cache_name(upstream: str) -> str:
-    return "cache-" + udig_of("sha256", upstream.encode(errors="replace"))[-16:]
+    return "cache-" + fingerprint(upstream)
 
 
 class TieredStore(Store):
     """Reads through. Puts go to the upstream before they are acknowledged."""
 
-    def __init__(self, data: str, disk: Disk, name: str, upstream: Transport) -> None:
+    def __init__(self, data: str, disk: Disk, name: str, upstream: Upstream) -> None:
         self.upstream = upstream
         self.cache_name = name
-        self.dirty = TreeStore(Layout(data, without=name), disk)
-        self.clean = TreeStore(Layout(data, only=name), Disk(False, disk.owner))
-        self.cache_size = 0  # 0: no bound
-        self.space = FreeSpace(data)
+        self.dirty = LocalStore(Layout(data, without=name), disk)
+        self.clean = CleanCopies(data, name, disk)
+        self._read_ahead: set[str] = set()  # misses that have been asked for, but not yet opened
+        self._lacking: set[str] = set()  # what the last question found the upstream to lack
 
     def observe(self, observer: Observer) -> None:
-        self.observer = self.dirty.observer = self.clean.observer = observer
+        self.observer = observer
+        self.dirty.observe(observer)
+        self.clean.observe(observer)
+
+    def close(self) -> None:
+        self.dirty.close()
 
     def open(self, udig: str) -> Blob:
         blob = self.find(udig)
         if blob is None and is_empty(udig):
             return Blob(udig, 0, b"")
-        self.observer.looked_up(is_hit=blob is not None)
-        return fetch(self, udig) if blob is None else blob
+        was_read_ahead = udig in self._read_ahead
+        self.observer.looked_up(is_hit=blob is not None and not was_read_ahead)
+        if blob is None and not was_read_ahead and (upcoming := self.observer.upcoming()):
+            self.read_ahead([udig, *upcoming[: _READ_AHEAD - 1]])
+            blob = self.find(udig)
+        self._read_ahead.discard(udig)
+        return fill.fetch(self, udig) if blob is None else blob
 
-    def find(self, udig: str) -> FileBlob | None:
-        # An upload may move the file from the second tree to the first as we look.
-        for tree in (self.clean, self.dirty, self.clean):
+    def read_ahead(self, udigs: Sequence[str]) -> int:
+        """Fetch the small ones among these blobs together. Return how many were dealt with."""
+        sizes = self.sizes_here(udigs)
+        misses = dict.fromkeys(u for u, size in zip(udigs, sizes, strict=True) if size is None)
+        self._read_ahead = fill.gather(self, list(misses))
+        undone = misses.keys() - self._read_ahead
+        return next((at for at, udig in enumerate(udigs) if udig in undone), len(udigs))
+
+    def open_part(self, udig: str) -> Blob:
+        if self.sizes_here([udig]) == [None]:
+            (size,) = self.upstream.sizes([udig])
+            if size is not None and size > _FETCHED_WHOLE:
+                return _DistantBlob(self, udig, size)
+        return self.open(udig)
+
+    def find(self, udig: str) -> Blob | None:
+        # An upload may move the blob from the second place to the first as we look.
+        for place in (self.clean, self.dirty, self.clean):
             try:
-                blob = tree.find(udig)
+                if (blob := place.find(udig)) is not None:
+                    return blob
             except Corrupt:  # quarantined; the upstream may have it
                 continue
-            if blob is not None:
-                if self.cache_size and tree is self.clean:
-                    _touch(blob.fd)
-                return blob
         return None
 
-    def has_room_for(self, size: int) -> bool:
-        return size < self.space.usable() and size <= (self.cache_size or size)
+    def eat(self, udig: str) -> None:
+        # A copy that is in doubt is as good as dirty: it stays until the upstream has it.
+        is_clean = self.clean.sizes([udig]) != [None] and not self.clean.source.is_in_doubt()
+        if is_clean and self.sizes([udig]) == [None]:
+            raise not_found(udig)
+        super().eat(udig)
+
+    def sizes_here(self, udigs: Sequence[str]) -> list[int | None]:
+        return _first_answers(udigs, self.dirty.sizes, self.clean.sizes)
 
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
-        found: dict[str, int | None] = dict.fromkeys(udigs)
-        for source in (self.dirty, self.clean, self.upstream):
-            if unknown := [udig for udig, size in found.items() if size is None]:
-                found.update(zip(unknown, source.sizes(unknown), strict=True))
+        return self._sizes(udigs, self.upstream.sizes)
+
+    def known_sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        return self._sizes(udigs, self.upstream.known_sizes)
+
+    def _sizes(
+        self, udigs: Sequence[str], ask: Callable[[Sequence[str]], list[int | None]]
+    ) -> list[int | None]:
+        sizes = _first_answers(udigs, self.dirty.sizes, ask)
+        self._lacking = {udig for udig, size in zip(udigs, sizes, strict=True) if size is None}
+        return sizes
+
+    def tenures(self, udigs: Sequence[str]) -> Sequence[int | None]:
+        found = dict(zip(udigs, self.dirty.tenures(udigs), strict=True))
+        if lower := [udig for udig, tenure in found.items() if tenure != OWNED]:
+            for udig, tenure in zip(lower, self.upstream.tenures(lower), strict=True):
+                if tenure is not None:
+                    found[udig] = max(tenure, found[udig] or PRIVATE)
         return [found[udig] for udig in udigs]
+
+    def are_hidden(self, udigs: Sequence[str]) -> list[bool]:
+        """Say of each blob whether it may be private. That is free where there are no spaces."""
+        if not self.clean.source.has_spaces():
+            return [False] * len(udigs)
+        public = {u for u, t in zip(udigs, self.dirty.tenures(udigs), strict=True) if t}
+        if rest := [u for u in udigs if not (u in public or self.clean.was_put(u))]:
+            rest = [u for u, t in zip(rest, self.upstream.tenures(rest), strict=True) if not t]
+        hidden = frozenset(rest)
+        return [udig in hidden for udig in udigs]
 
     def list(self, after: str, limit: int) -> Sequence[tuple[str, int]]:
         # Ours first: a blob that is uploaded meanwhile is then in one list or in both.
         ours = self.dirty.list(after, limit)
-        return sorted({*ours, *self.upstream.list_page(after, limit)})[:limit]
+        return sorted(dict([*self.upstream.list_page(after, limit), *ours]).items())[:limit]
 
     def receive(self, name: str) -> Intake:
         return self.dirty.receive(name)
 
     def commit(self, intakes: Sequence[Intake]) -> None:
-        unanswered = []
+        self._note_private(intakes)
+        groups: dict[int, list[Intake]] = {}
         for intake in intakes:
             try:
                 intake.seal()
-                unanswered += [intake] * (intake.size > 0)
+                if intake.size:
+                    groups.setdefault(intake.tenure, []).append(intake)
             except BlobioError as error:
                 intake.failure = error
-        accepted = []
-        try:
-            for result in self.upstream.put_many([intake.blob() for intake in unanswered]):
-                intake = unanswered.pop(0)
-                if isinstance(result, BlobioError):
-                    intake.failure = result
-                else:
-                    accepted.append(intake)
-        except (BlobioError, OSError) as error:
-            for intake in unanswered:
-                intake.failure = error
-        self.cache([intake for intake in accepted if self.has_room_for(intake.size)])
+        for tenure, group in groups.items():
+            self._send(group, tenure)
+            self.clean.add([intake for intake in group if not intake.failure], tenure == OWNED)
 
-    def cache(self, intakes: Sequence[Intake]) -> None:
-        """Keep copies of blobs that the upstream has. To fail at that is no failure."""
-        self.clean.commit(intakes)
-        for intake in intakes:
-            intake.failure = None
-            self.observer.grew(intake.size)
+    def _note_private(self, intakes: Sequence[Intake]) -> None:
+        if any(intake.tenure == PRIVATE for intake in intakes):
+            self.clean.source.note_spaces()
+
+    def _send(self, intakes: Sequence[Intake], tenure: int) -> None:
+        blobs = [OpenFile(i.udig, i.size, i.fd) if i.fd >= 0 else i.blob() for i in intakes]
+        may_have = not self._lacking.issuperset(blob.udig for blob in blobs)
+        self._lacking.difference_update(blob.udig for blob in blobs)
+        answered = 0
+        try:
+            for failure in self.upstream.send(blobs, tenure, may_have):
+                intakes[answered].failure = failure
+                answered += 1
+        except (BlobioError, OSError) as error:
+            for intake in intakes[answered:]:
+                intake.failure = error
 
     def keep(self, udigs: Sequence[str]) -> Sequence[Failure | None]:
         try:
-            kept = self.upstream.keep_many(udigs)
+            return self.upstream.keep(udigs) if udigs else []
         except BlobioError as error:
             return [error] * len(udigs)
-        return [
-            None if is_kept else not_found(udig) for udig, is_kept in zip(udigs, kept, strict=True)
-        ]
 
     def claim(self, udig: str) -> Claim:
         raise refusal(EPERM, "this server is a cache, and a cache refuses take")
 
+    def catalog(self) -> Catalog:
+        return self.upstream.catalog()
+
+    def pin(self, name: str) -> Pin:
+        return _UpstreamPin(self.upstream, name)
+
+    def prune(self, delete: bool, grace: float, record: Callable[[Blobs], None]) -> tuple[int, int]:
+        return self.upstream.prune(delete, grace)  # the records are those of whoever removes
+
+    def collect(self, blobs: Blobs, grace: float, record: Callable[[Blobs], None]) -> None:
+        """Only a whole prune can tell that no name upstream reaches them."""
+
     def flush(self) -> None:
-        """Upload all that is dirty. Go on past a blob that is refused, and then raise that."""
-        refused: Failure | None = None
-        for batch in batched(self.dirty.listing(), _BATCH, lambda entry: entry[1], _BATCH_BYTES):
-            self.observer.progress()
-            failures = self.upload([udig for udig, _ in batch])
-            refused = refused or next(filter(None, failures), None)
-        if refused:
-            raise refused
+        from blobio.tiers.drain import flush
 
-    def upload(self, udigs: Sequence[str]) -> Sequence[Failure | None]:
-        """Make these blobs clean. Return each one's refusal, and raise if the upstream is down."""
-        failures: dict[str, Failure] = {}
-        small: dict[str, tuple[Blob, str]] = {}
-        for udig in udigs:
-            try:
-                blob = self.dirty.find(udig)
-                if blob is None:
-                    continue
-                with blob:
-                    if blob.size <= SMALL:
-                        small[udig] = Blob(udig, blob.size, blob.data), blob.path
-                    else:
-                        self._upload_large(blob)
-            except (Refused, OSError) as error:
-                failures[udig] = error
-        results = list(self.upstream.put_many([blob for blob, _ in small.values()]))
-        for (udig, (_, path)), result in zip(small.items(), results, strict=True):
-            if isinstance(result, BlobioError):
-                failures[udig] = result
-            else:
-                self._mark_clean(udig, path)
-        return [failures.get(udig) for udig in udigs]
-
-    def _upload_large(self, blob: FileBlob) -> None:
-        while not try_lock(blob.fd):  # another is sending it
-            self.observer.progress()
-            time.sleep(0.05)
-        if still_names(blob.path, blob.fd):
-            self.upstream.put(blob)
-            self._mark_clean(blob.udig, blob.path)
-
-    def _mark_clean(self, udig: str, path: str) -> None:
-        """Nothing is synced: if a crash undoes this, the blob is dirty again."""
-        target = self.clean.layout.path(udig)
-        self.clean.disk.make_folders(os.path.dirname(target))
-        try:
-            with locked(os.path.dirname(path)):
-                try:
-                    os.rename(path, target)
-                except OSError:  # its tree is on another disk, or it has just been moved
-                    os.unlink(path)
-        except FileNotFoundError:
-            return
-        self.dirty.layout.trim(os.path.dirname(path))
+        self.upstream.check()
+        flush(self)
 
     def count_dirty(self) -> int:
-        return sum(1 for _ in self.dirty.layout.all_udigs())
+        in_doubt = sum(1 for _ in self.clean.files()) if self.clean.source.is_in_doubt() else 0
+        return in_doubt + sum(1 for _ in self.dirty.listing())
 
     def drop_clean(self, spared: Collection[str]) -> int:
-        dropped = 0
-        for udig, path in self.clean_files():
-            self.observer.progress()
-            dropped += udig not in spared and remove(path)
-        return dropped
+        try:
+            self._check_source()
+        except BlobioError:
+            pass
+        return 0 if self.clean.source.is_in_doubt() else self.clean.drop(spared)
 
-    def clean_files(self) -> Iterator[tuple[str, str]]:
-        for udig in self.clean.layout.all_udigs():
-            yield udig, self.clean.layout.path(udig)
+    def _check_source(self) -> None:
+        self.upstream.check()
+        if self.clean.source.is_in_doubt():
+            self.flush()
 
 
 class WriteBackStore(TieredStore):
@@ -206,19 +223,22 @@ class WriteBackStore(TieredStore):
     write_through = False
 
     def commit(self, intakes: Sequence[Intake]) -> None:
+        self._note_private(intakes)
         self.dirty.commit(intakes)
         stored = [intake for intake in intakes if intake.size and not intake.failure]
-        for intake in stored:
-            self.observer.grew(intake.size)
         for intake, failure in zip(stored, self._settle([i.udig for i in stored]), strict=True):
             intake.failure = failure
+            self.observer.grew(intake.size)
 
     def keep(self, udigs: Sequence[str]) -> Sequence[Failure | None]:
         failures = dict(zip(udigs, self.dirty.keep(udigs), strict=True))
         here = [udig for udig, failure in failures.items() if not failure]
         elsewhere = [udig for udig, failure in failures.items() if failure]
         failures.update(zip(here, self._settle(here), strict=True))
-        failures.update(zip(elsewhere, super().keep(elsewhere), strict=True))
+        for udig, failure in zip(elsewhere, super().keep(elsewhere), strict=True):
+            # Whatever the bucket's trouble is, a put can do without it.
+            is_plain = failure is None or isinstance(failure, NotFound)
+            failures[udig] = failure if is_plain else NotFound(f"{udig}: put it, since {failure}")
         return [failures[udig] for udig in udigs]
 
     def _settle(self, udigs: Sequence[str]) -> Sequence[Failure | None]:
@@ -227,11 +247,54 @@ class WriteBackStore(TieredStore):
         except (BlobioError, OSError) as error:
             return [error] * len(udigs)
 
+    def upload(self, udigs: Sequence[str]) -> Sequence[Failure | None]:
+        """Make these blobs clean, if they are dirty. Return each one's failure."""
+        from blobio.tiers.drain import upload
 
-def _touch(fd: int) -> None:
-    """A clean file's modification time is that of its last use."""
-    now = time.time_ns()
-    try:
-        os.utime(fd, ns=(now, now))
-    except OSError:  # a read-only disk still serves
-        pass
+        return upload(self, udigs)
+
+
+class _DistantBlob(Blob):
+    """A large blob that is fetched only if all of it is read."""
+
+    def __init__(self, store: TieredStore, udig: str, size: int) -> None:
+        super().__init__(udig, size, None)
+        self._store = store
+
+    def chunks(self) -> Iterator[bytes]:
+        with self._store.open(self.udig) as blob:
+            yield from blob.chunks()
+
+    def range(self, offset: int, length: int) -> Iterator[bytes]:
+        self._store.observer.looked_up(is_hit=False)
+        for chunk in self._store.upstream.read_range(self.udig, offset, length) if length else ():
+            self._store.observer.alive()
+            length -= len(chunk)
+            yield chunk
+        if length:
+            raise Corrupt(f"{self.udig}: the upstream's copy is shorter than it said")
+
+
+class _UpstreamPin(Pin):
+    def __init__(self, upstream: Upstream, name: str) -> None:
+        self._upstream = upstream
+        self._name = name
+
+    def add(self, udigs: Sequence[str]) -> None:
+        self._upstream.pin(self._name, udigs)
+
+    def hold(self, udigs: Sequence[str], tenure: int) -> list[bool]:
+        return self._upstream.hold(self._name, udigs, tenure)
+
+    def release(self) -> None:
+        self._upstream.release(self._name)
+
+
+def _first_answers(
+    udigs: Sequence[str], *askers: Callable[[Sequence[str]], list[int | None]]
+) -> list[int | None]:
+    found: dict[str, int | None] = dict.fromkeys(udigs)
+    for ask in askers:
+        if unknown := [udig for udig, size in found.items() if size is None]:
+            found.update(zip(unknown, ask(unknown), strict=True))
+    return [found[udig] for udig in udigs]

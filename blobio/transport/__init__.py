@@ -11,6 +11,16 @@ if TYPE_CHECKING:
 
 
 def open_transport(dialer: Dialer) -> Transport:
+    if group := getattr(dialer, "group", None):
+        from blobio.transport.failover import Failover
+
+        for service in group:
+            service.token = dialer.token
+        return Failover(group, _open_one)
+    return _open_one(dialer)
+
+
+def _open_one(dialer: Dialer) -> Transport:
     if dialer.address.dialect == LOCAL:
         from blobio.transport.local import LocalTransport
 

@@ -23,6 +23,8 @@ WITH_CEPH = pytest.mark.xdist_group("ceph")
         "packs",
         "tree beside packs",
         "cache of a parent",
+        "cache of a parent, with packs",
+        pytest.param("write-back to a bucket, with packs", marks=WITH_CEPH),
         pytest.param("write-back to a bucket", marks=WITH_CEPH),
         pytest.param("write-through to a bucket", marks=WITH_CEPH),
     ]
@@ -33,7 +35,7 @@ def store(request, root, serve, tmp_path, monkeypatch):
             (root / "data" / name).mkdir(parents=True)
     if "parent" in request.param:
         parent = serve(root=tmp_path / "parent").address
-        store = open_root(Config({"root": str(root), "parent": parent})).store
+        store = open_root(Config({"root": str(root), "parent": [parent]})).store
     elif "bucket" in request.param:
         from blobio.tiers.bucket import Bucket
 
@@ -47,6 +49,8 @@ def store(request, root, serve, tmp_path, monkeypatch):
         store.packs_owned = request.param == "packs"
         if "packs" in request.param:
             store.need_packs()
+    if isinstance(store, TieredStore):
+        store.dirty.packs_owned = "packs" in request.param
     yield store
     assert os.listdir(root / "data/tmp") == []
     if isinstance(store, TieredStore):

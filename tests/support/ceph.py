@@ -3,9 +3,14 @@
 import contextlib
 import http.client
 import http.server
+import os
+import select
+import socket
+import socketserver
 import subprocess
-import threading
 import uuid
+from collections import namedtuple
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 import boto3
 from botocore.config import Config
@@ -63,6 +68,14 @@ def _settings(folder, cluster, monitor, port):
 
 class Ceph(contextlib.ExitStack):
     def start(self, folder):
+        """$BLOBIO_TEST_CEPH may give the port of one that an earlier call has started."""
+        if port := os.environ.get("BLOBIO_TEST_CEPH"):
+            self.port = int(port)
+        else:
+            self._start_daemons(folder)
+        self._connect()
+
+    def _start_daemons(self, folder):
         for program in ("ceph", "ceph-mon", "ceph-osd", "radosgw", "radosgw-admin", "monmaptool"):
             need_program(program)
         self.port, cluster, monitor = free_port(), uuid.uuid4(), f"v2:127.0.0.1:{free_port()}"
@@ -107,6 +120,9 @@ class Ceph(contextlib.ExitStack):
         )
         daemon("radosgw")
         wait_until(lambda: is_listening(self.port), "radosgw", seconds=120)
+
+    def _connect(self):
+        access, secret = KEYS.values()
         self.s3 = boto3.client(
             "s3",
             "us-east-1",
@@ -117,17 +133,45 @@ class Ceph(contextlib.ExitStack):
         )
         self.s3.create_bucket(Bucket="blobs")
 
+    def keys(self, prefix):
+        """Return the keys under a prefix, without it."""
+        pages = self.s3.get_paginator("list_objects_v2").paginate(
+            Bucket="blobs", Prefix=f"{prefix}/"
+        )
+        return {
+            item["Key"][len(prefix) + 1 :] for page in pages for item in page.get("Contents", ())
+        }
+
+
+Seen = namedtuple("Seen", "method key query headers body")
+Reply = namedtuple("Reply", "status body headers", defaults=(b"", {}))
+DROP, DROP_ANSWER = "drop", "drop the answer"
+
+
+def error(status, code):
+    return Reply(status, f"<Error><Code>{code}</Code><Message>injected</Message></Error>".encode())
+
 
 class FaultyProxy(Threaded):
-    """`fault` is None, "down" or "throttle". `faults_left` ends it after so many requests."""
+    """`rule` sees each request, and may return a Reply to give in Ceph's place, or a DROP.
+
+    With `cut_after`, no more than that many bytes of any body are sent.
+    """
+
+    request_queue_size = 256
 
     def __init__(self, port):
         super().__init__(("127.0.0.1", 0), _Forwarder)
         self.target = port
         self.port = self.server_address[1]
-        self.fault, self.faults_left = None, float("inf")
+        self.rule = lambda request: None
+        self.garble = lambda body: body
+        self.cut_after = None
         self.requests = []
-        self.lock = threading.Lock()
+        self.sent = 0
+
+    def count(self, method, key=""):
+        return sum(seen.method == method and key in seen.key for seen in self.requests)
 
 
 class _Forwarder(http.server.BaseHTTPRequestHandler):
@@ -138,34 +182,56 @@ class _Forwarder(http.server.BaseHTTPRequestHandler):
         pass
 
     def forward(self):
-        proxy = self.server
+        proxy, url = self.server, urlsplit(self.path)
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        with proxy.lock:
-            proxy.requests.append(f"{self.command} {self.path}")
-            fault = proxy.faults_left > 0 and proxy.fault
-            proxy.faults_left -= bool(fault)
-        if fault == "down":
+        query = dict(parse_qsl(url.query, keep_blank_values=True))
+        seen = Seen(
+            self.command, unquote(url.path)[1:].partition("/")[2], query, self.headers, body
+        )
+        proxy.requests.append(seen._replace(body=None))
+        verdict = proxy.rule(seen)
+        reply = self._ask_ceph(proxy.garble(body)) if verdict in (None, DROP_ANSWER) else verdict
+        if verdict in (DROP, DROP_ANSWER):
             self.close_connection = True
             return
-        if fault == "throttle":
-            data = b"<Error><Code>SlowDown</Code><Message>slow down</Message></Error>"
-            status, headers = 503, [("Content-Length", len(data))]
-        else:
-            with contextlib.closing(http.client.HTTPConnection("127.0.0.1", proxy.target)) as ceph:
-                ceph.request(
-                    self.command,
-                    self.path,
-                    body,
-                    {k: v for k, v in self.headers.items() if k != "Expect"},
-                )
-                response = ceph.getresponse()
-                status, data = response.status, response.read()
-                headers = [pair for pair in response.getheaders() if pair[0] != "Transfer-Encoding"]
-                headers += [("Content-Length", len(data))] * ("Content-Length" not in dict(headers))
-        self.send_response_only(status)
-        for name, value in headers:
+        self.send_response_only(reply.status)
+        for name, value in ({"Content-Length": len(reply.body)} | reply.headers).items():
             self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(b"" if self.command == "HEAD" else data)
+        data = b"" if self.command == "HEAD" else reply.body[: proxy.cut_after]
+        self.close_connection = self.command != "HEAD" and len(data) < len(reply.body)
+        proxy.sent += len(data)
+        self.wfile.write(data)
+
+    def _ask_ceph(self, body):
+        with contextlib.closing(
+            http.client.HTTPConnection("127.0.0.1", self.server.target)
+        ) as ceph:
+            headers = {name: value for name, value in self.headers.items() if name != "Expect"}
+            ceph.request(self.command, self.path, body, headers)
+            response = ceph.getresponse()
+            headers = {k: v for k, v in response.getheaders() if k != "Transfer-Encoding"}
+            return Reply(response.status, response.read(), headers)
 
     do_GET = do_PUT = do_POST = do_HEAD = do_DELETE = forward
+
+
+class Tunnel(Threaded):
+    """An HTTP proxy that notes each CONNECT's target, and leads to one port on loopback."""
+
+    def __init__(self, port):
+        super().__init__(("127.0.0.1", 0), _Tunneller)
+        self.target = port
+        self.targets = []
+
+
+class _Tunneller(socketserver.StreamRequestHandler):
+    def handle(self):
+        self.server.targets.append(self.rfile.readline().split()[1].decode())
+        while self.rfile.readline().strip():
+            pass
+        with socket.create_connection(("127.0.0.1", self.server.target)) as far:
+            self.wfile.write(b"HTTP/1.1 200 OK\r\n\r\n")
+            ends = {self.connection: far, far: self.connection}
+            while data := (source := select.select(list(ends), [], [])[0][0]).recv(1 << 18):
+                ends[source].sendall(data)

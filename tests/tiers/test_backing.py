@@ -1,45 +1,20 @@
 """A root in front of real Ceph."""
 
-import json
 import os
 import shutil
 from pathlib import Path
 
 import pytest
-from support.ceph import FaultyProxy, aws_environment
-from support.harness import MIB, NO, cli, peak_memory, sha, sha256, wait_until
+from support.ceph import DROP, error
+from support.harness import MIB, NO, peak_memory, sha, sha256, wait_until
+from support.tiers import dirty
 
 import blobio
 
 pytestmark = pytest.mark.xdist_group("ceph")
 
 
-@pytest.fixture
-def proxy(ceph):
-    with FaultyProxy(ceph.port) as proxy:
-        yield proxy
-
-
-@pytest.fixture
-def prefix():
-    return f"test/{os.urandom(8).hex()}"
-
-
-@pytest.fixture
-def backed(serve, proxy, prefix):
-    def start(*flags, bucket="blobs", port=proxy.port, **options):
-        return serve(
-            "--backing", f"s3://{bucket}/{prefix}", *flags, env=aws_environment(port), **options
-        )
-
-    return start
-
-
-def dirty(server):
-    return json.loads(cli("status", "--root", server.root, "--json").stdout)["dirty"]
-
-
-def test_after_a_flush_the_disk_can_go(backed, ceph, prefix, tmp_path):
+def test_after_a_flush_the_disk_can_go(backed, ceph, prefix):
     server = backed("--prefork", 2, port=ceph.port)
     blobs = [b"%d" % n for n in range(1100)] + [os.urandom(3 * MIB)]
     with server.connect() as client:
@@ -56,11 +31,11 @@ def test_after_a_flush_the_disk_can_go(backed, ceph, prefix, tmp_path):
         assert list(client.get_many(udigs)) == blobs
     assert b"whole" in server.cli("brr", "check", "--chain", chain).stdout
     assert server.ask(f"take {udigs[0]}") == NO
-    assert backed(root=tmp_path / "second").get(udigs[7]) == blobs[7]
+    assert backed(name="second").get(udigs[7]) == blobs[7]
 
 
 def test_the_dirty_set_survives_an_outage_and_kill_9(backed, proxy):
-    proxy.fault = "down"
+    proxy.rule = lambda _: DROP
     server = backed("--cache-size", "4K")
     udigs = [server.put(os.urandom(9000)) for _ in range(3)]
     assert server.cli("dropcache").stdout == b"dropped 0 blobs\n"
@@ -70,18 +45,19 @@ def test_the_dirty_set_survives_an_outage_and_kill_9(backed, proxy):
     server.start()
     server.await_log("cannot upload, and will try again")
     assert dirty(server) == 3 and all(map(server.has, udigs))
-    proxy.fault = None
+    proxy.rule = lambda _: None
     server.await_log("uploads have caught up")
     wait_until(lambda: not list(server.root.glob("data/cache-*/*/*/*")), "eviction")
     assert dirty(server) == 0 and all(map(server.has, udigs))
 
 
 def test_throttling_delays_uploads_and_loses_none(backed, proxy):
-    proxy.fault, proxy.faults_left = "throttle", 12
+    faults = [error(503, "SlowDown")] * 12
+    proxy.rule = lambda _: faults.pop() if faults else None
     server = backed()
     udigs = [server.put(b"%d" % n) for n in range(4)]
     wait_until(lambda: dirty(server) == 0, seconds=90)
-    assert proxy.faults_left == 0 and server.cli("dropcache").stdout == b"dropped 4 blobs\n"
+    assert not faults and server.cli("dropcache").stdout == b"dropped 4 blobs\n"
     assert all(map(server.has, udigs))
 
 
@@ -89,7 +65,7 @@ def test_write_through_acknowledges_only_after_the_upload(backed, proxy, ceph, p
     server = backed("--write-through")
     udig = server.put(b"x")
     assert ceph.s3.get_object(Bucket="blobs", Key=f"{prefix}/{udig}")["Body"].read() == b"x"
-    proxy.fault = "down"
+    proxy.rule = lambda _: DROP
     assert server.offer(b"y") == NO
 
 
@@ -104,7 +80,7 @@ def test_a_large_blob_goes_in_parts_and_only_the_uploader_loads_the_library(back
     server.cli("flush")
     server.cli("dropcache")
     assert server.get(udig) == blob
-    assert sum("partNumber" in request for request in proxy.requests) == 8
+    assert sum("partNumber" in request.query for request in proxy.requests) == 8
     assert peak_memory(uploader) - before < 32 * MIB
     for process in [server.pid, *(child.pid for child in server.children())]:
         assert ("/_ssl." in Path(f"/proc/{process}/maps").read_text()) == (process == uploader)

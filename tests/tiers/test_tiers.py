@@ -1,6 +1,5 @@
 """A tree of caches, and the content store's commands."""
 
-import json
 import os
 import signal
 import urllib.error
@@ -21,32 +20,11 @@ from support.harness import (
     sha256,
     wait_until,
 )
+from support.tiers import WITH_HTTP, gauge, gets, held, status
 
 import blobio
 
 KIB = 1024
-
-
-@pytest.fixture
-def node(serve, tmp_path):
-    def start(name, parent=None, *flags, **options):
-        options.setdefault("listen", [f"127.0.0.1:{free_port()}"])
-        upstream = ["--parent", getattr(parent, "address", parent)] if parent else []
-        return serve(*upstream, *flags, root=tmp_path / name, **options)
-
-    return start
-
-
-def held(server):
-    return {f"{path.parts[-3]}:{path.name}" for path in server.root.glob("data/**/??/*")}
-
-
-def gets(server, udig):
-    return sum(record.verb == "get" and record.udig == udig for record in server.records())
-
-
-def status(server):
-    return json.loads(cli("status", "--root", server.root, "--json").stdout)
 
 
 def test_seven_servers_three_deep(node):
@@ -208,12 +186,12 @@ def test_blobs_that_were_there_are_dirty_until_each_new_parent_has_them(node):
     for name, flags in (("first", []), ("second", ["--cache-size", "4K"])):
         leaf.kill()
         place = f"127.0.0.1:{free_port()}"
-        leaf = node("leaf", place, *flags)
+        leaf = node("leaf", place, *flags, listen=WITH_HTTP)
         assert leaf.cli("dropcache").stdout == b"dropped 0 blobs\n"
         assert b"cannot connect" in leaf.cli("flush", status=3).stderr
-        assert status(leaf)["dirty"] == 3 and all(map(leaf.has, udigs))
+        assert gauge(leaf, "dirty_blobs") == [3] and all(map(leaf.has, udigs))
         top = node(name, listen=[place])
-        wait_until(lambda: status(leaf)["dirty"] == 0, "the uploader")  # noqa: B023
+        wait_until(lambda: gauge(leaf, "dirty_blobs") == [0], "the uploader")  # noqa: B023
         assert held(top) == udigs
     wait_until(lambda: len(held(leaf)) <= 1)
 
@@ -256,3 +234,19 @@ def test_gc_keeps_what_is_listed_and_the_whole_audit_chain(server, tmp_path):
     blob_file(server.root, name).unlink()
     done = cli(*gc, "--delete")
     assert b"chain is broken" in done.stderr and done.stdout == b""
+
+
+def test_gc_at_a_root_keeps_the_audit_chains_of_its_caches(node, tmp_path):
+    top = node("top")
+    leaf = node("leaf", top)
+    first = leaf.wrap()[0]  # of an empty log
+    wanted = leaf.put(b"wanted")
+    lookalike = leaf.put(f"{wanted}\n".encode())
+    leaf.ask(f"roll {leaf.wrap()[0]}")
+    head = leaf.wrap()[0]
+    leaf.cli("flush")
+    top.stop()
+    (tmp_path / "keep").write_text(wanted)
+    done = cli("gc", "--root", top.root, "--keep", tmp_path / "keep", "--delete")
+    assert done.stdout.split()[::2] == [lookalike.encode()] and first in held(top)
+    cli("brr", "check", "--chain", head, "--service", f"fs:{top.root}")

@@ -1,0 +1,49 @@
+"""The names of several services that stand in for each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar
+
+from blobio.names import Catalog, Version
+from blobio.transport.base import Transport
+
+Result = TypeVar("Result")
+
+
+class _Services(Protocol):
+    def call(self, run: Callable[[Transport], Result]) -> Result: ...
+    def call_once(self, run: Callable[[Transport], Result]) -> Result: ...
+
+
+class FailoverCatalog(Catalog):
+    """A change is sent once: if its service fails, nobody can say whether it was made."""
+
+    def __init__(self, services: _Services) -> None:
+        self._services = services
+
+    def latest(self, names: Sequence[str]) -> list[Version | None]:
+        return self._services.call(lambda each: each.catalog().latest(names))
+
+    def history(self, name: str, after: int, limit: int) -> list[Version]:
+        return self._services.call(lambda each: each.catalog().history(name, after, limit))
+
+    def page(self, prefix: str, after: str, limit: int) -> list[Version]:
+        return self._services.call(lambda each: each.catalog().page(prefix, after, limit))
+
+    def set(
+        self,
+        name: str,
+        udig: str,
+        expected: str | None = None,
+        like: tuple[int, int] | None = None,
+        quota: int = 0,
+    ) -> Version:
+        return self._services.call_once(
+            lambda each: each.catalog().set(name, udig, expected, like, quota)
+        )
+
+    def forget(
+        self, name: str, numbers: Sequence[int] | None = None, expected: str | None = None
+    ) -> int:
+        return self._services.call_once(lambda each: each.catalog().forget(name, numbers, expected))
