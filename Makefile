@@ -9,7 +9,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
 # Python programs that the tests run beside ours, each in an environment of its own.
 PEERS := $(patsubst tests/peers/%.txt,$(VENV)/peers/%/installed,$(wildcard tests/peers/*.txt))
 
-.PHONY: run test lint soak power-cuts bench clean
+.PHONY: run test lint soak power-cuts fuzz bench clean
 
 run: $(VENV)/installed
 	@echo 'Once biod is ready, paste this in another terminal:'
@@ -36,6 +36,9 @@ soak: $(VENV)/installed-dev $(PEERS)
 power-cuts: $(VENV)/installed-dev
 	BLOBIO_CUTS=$(CUTS) $(BIN)/pytest --timeout 0 -s tests/power/test_cuts.py $(ARGS)
 
+fuzz: $(VENV)/installed-fuzz
+	PYTHONPATH=tests $(BIN)/python -m fuzz $(ARGS)
+
 bench: $(VENV)/installed-dev $(PEERS)
 	PYTHONPATH=tests $(BIN)/python -m bench $(ARGS)
 
@@ -52,6 +55,10 @@ $(VENV)/installed: setup.cfg | $(BIN)/python
 $(VENV)/installed-dev: setup.cfg | $(BIN)/python
 	$(INSTALL) '.[dev]'
 	touch $@ $(VENV)/installed
+
+$(VENV)/installed-fuzz: $(VENV)/installed-dev
+	$(INSTALL) '.[fuzz]'
+	touch $@
 
 $(VENV)/peers/%/installed: tests/peers/%.txt
 	$(PYTHON) -m venv $(@D)

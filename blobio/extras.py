@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from blobio.errors import BlobioError
 
 _MODULES = {
-    "posts": ("pika", "paramiko", "watchdog"),
+    "posts": ("pika", "paramiko"),
     "s3": ("boto3",),
     "slots": ("cryptography", "zfec"),
 }

@@ -241,6 +241,8 @@ class Master:
             "listening": [str(listener.address) for listener in self._listeners.all()],
             "upstream": self._context.store.upstream_name,
             "cache": self._context.store.cache_name,
+            "spaces": {name: table["size"] for name, table in self._context.config.space.items()},
+            "retains": self._context.config.retain,
             "workers": self._children.workers,
             "reloads": self._reloads,
             "reload_failure": self._reload_failure,
