@@ -5,20 +5,41 @@ from __future__ import annotations
 import time
 from hmac import compare_digest
 
-from biod.slots.share_folder import ShareFolder, node_id
-from biod.slots.transaction import Transaction
+from biod.process.context import ConnectionLost, Context
+from biod.slots.upkeep import recent_usage
 from biod.slots.writing import WriteCall
 from blobio.errors import EPERM, NotFound, TooLarge, UsageError, refusal
 from blobio.records.format import Request
 from blobio.slots import wire
 from blobio.slots.hashes import HASH_SIZE, NODE_ID_SIZE, migration_proof
+from blobio.slots.storage.share_folder import ShareFolder, folder_of, node_id
+from blobio.slots.storage.transaction import Transaction
+from blobio.slots.storage.usage import measure
 from blobio.wire import framed
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from biod.requests.framed import FramedSession
 
-_LARGEST_SHARE = 1 << 62  # whatever the settings, a file offset must not overflow
+
+class _ServedFolder(ShareFolder):
+    def __init__(self, context: Context, index: str, writing: bool) -> None:
+        self._context = context
+        super().__init__(context.root, index, writing, context.progress)
+
+    def carry_on(self) -> None:
+        try:
+            self.progress()
+        except ConnectionLost:  # a committed change is finished whether or not anyone listens
+            self._context.on_progress = None
+
+
+def _room_for(context: Context, index: str) -> int | None:
+    if not (quota := context.config.slot_quota):
+        return None
+    return (
+        max(quota - recent_usage(context)[2], 0) + measure(folder_of(context.root.path, index))[2]
+    )
 
 
 def _begin(session: FramedSession, verb: str, arguments: list[str]) -> Request:
@@ -48,7 +69,7 @@ def read(session: FramedSession, size: int, arguments: list[str]) -> None:
     request = _begin(session, "slot-read", arguments[:1])
     spans = wire.parse_spans(session.small_body(size))
     context = session.verbs.context
-    with ShareFolder(context, request.udig, writing=False) as share_folder:
+    with _ServedFolder(context, request.udig, writing=False) as share_folder:
         found = {
             n: each for n, each in share_folder.containers.items() if n in wanted or not wanted
         }
@@ -63,17 +84,18 @@ def read(session: FramedSession, size: int, arguments: list[str]) -> None:
         )
         for at, (number, container) in enumerate(found.items())
     ]
-    _finish(session, request, node_id(context.root).hex(), wire.format_readings(readings))
+    about = node_id(context.root).hex() + f" {wire.DRAINING}" * context.config.slot_drain
+    _finish(session, request, about, wire.format_readings(readings))
 
 
 def write(session: FramedSession, _: int, arguments: list[str]) -> None:
     request = _begin(session, "slot-write", arguments)
     context = session.verbs.context
-    with Transaction(context) as transaction:
-        call = WriteCall(transaction, min(context.config.max_blob_size, _LARGEST_SHARE))
+    with Transaction(context.root, context.beat) as transaction:
+        call = WriteCall(transaction, context.config, _room_for(context, request.udig))
         call.receive(wire.Steps(session.body or ()))
         session.body = None
-        with ShareFolder(context, request.udig, writing=True) as share_folder:
+        with _ServedFolder(context, request.udig, writing=True) as share_folder:
             passed, seen = call.run(share_folder, node_id(context.root))
             share_folder.unlock()
             request.size = call.written
@@ -87,8 +109,8 @@ def lease(session: FramedSession, size: int, arguments: list[str]) -> None:
     renew, cancel = _secrets(session.small_body(size), HASH_SIZE, HASH_SIZE)
     context = session.verbs.context
     with (
-        Transaction(context) as transaction,
-        ShareFolder(context, request.udig, writing=True) as share_folder,
+        Transaction(context.root, context.beat) as transaction,
+        _ServedFolder(context, request.udig, writing=True) as share_folder,
     ):
         sound = {
             n: container for n, container in share_folder.containers.items() if container.is_sound
@@ -99,7 +121,7 @@ def lease(session: FramedSession, size: int, arguments: list[str]) -> None:
             if not container.grant_lease(renew, cancel, node_id(context.root), int(time.time())):
                 raise TooLarge(f"share {number} has no room for another lease")
             transaction.save(number, container)
-        transaction.commit(share_folder)
+        transaction.commit(share_folder, context.config.slot_quota)
     _finish(session, request, str(len(sound)), [])
 
 
@@ -110,8 +132,8 @@ def migrate(session: FramedSession, size: int, arguments: list[str]) -> None:
     context = session.verbs.context
     ours = node_id(context.root)
     with (
-        Transaction(context) as transaction,
-        ShareFolder(context, request.udig, writing=True) as share_folder,
+        Transaction(context.root, context.beat) as transaction,
+        _ServedFolder(context, request.udig, writing=True) as share_folder,
     ):
         moved = {
             number: container
@@ -125,5 +147,10 @@ def migrate(session: FramedSession, size: int, arguments: list[str]) -> None:
         for number, container in moved.items():
             container.node_id, container.enabler = ours, enabler
             transaction.save(number, container)
-        transaction.commit(share_folder)
+        transaction.commit(share_folder, context.config.slot_quota)
     _finish(session, request, str(len(moved)), [])
+
+
+def usage(session: FramedSession, _: int, __: list[str]) -> None:
+    session.verbs.permit("slot-read")
+    session.reply(wire.step(*recent_usage(session.verbs.context)))

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import time
 
-from biod.slots.container import Container
-from blobio.errors import EPERM, TooLarge, UsageError, refusal
+from blobio.errors import EPERM, NoSpace, TooLarge, UsageError, refusal
 from blobio.slots import wire
 from blobio.slots.hashes import HASH_SIZE
+from blobio.slots.storage.container import Container
+from blobio.slots.storage.usage import over_quota
 from blobio.slots.wire import parse_hex, parse_offset, parse_share_number, parse_size
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from biod.slots.share_folder import ShareFolder
-    from biod.slots.transaction import Transaction
+    from biod.settings.config import Config
+    from blobio.slots.storage.share_folder import ShareFolder
+    from blobio.slots.storage.transaction import Transaction
 
+_LARGEST_SHARE = 1 << 62  # whatever the settings, a file offset must not overflow
 _MOST_COPIES = 64  # for each share
 _SPECIMEN_BYTES = 1 << 20
 
@@ -29,10 +32,13 @@ class _Edits:
 
 
 class WriteCall:
-    def __init__(self, transaction: Transaction, largest_share: int) -> None:
+    def __init__(self, transaction: Transaction, config: Config, room: int | None) -> None:
+        """`room` is what the quota leaves for this slot."""
         self.written = 0
+        self._config = config
+        self._room = room
         self._transaction = transaction
-        self._largest_share = largest_share
+        self._largest_share = min(config.max_blob_size, _LARGEST_SHARE)
         self._enabler = b""
         self._lease: tuple[bytes, bytes] | None = None
         self._tested: list[tuple[int, int, int]] = []
@@ -80,6 +86,8 @@ class WriteCall:
         self.written += size
         if self.written > 2 * self._largest_share * len(self._edits):  # overlaps, without end
             raise TooLarge("one call may write at most twice the limit to each share")
+        if self._room is not None and self.written > self._room:  # before it fills data/tmp
+            raise over_quota(self._config.slot_quota)
         if size:
             self._transaction.write(number, offset, size, steps.read_chunks(size))
 
@@ -120,7 +128,7 @@ class WriteCall:
             return False, seen
         for number, edits in self._edits.items():
             self._prepare(share_folder, number, edits, node_id)
-        self._transaction.commit(share_folder)
+        self._transaction.commit(share_folder, self._config.slot_quota)
         return True, seen
 
     def _prepare(
@@ -131,12 +139,16 @@ class WriteCall:
             transaction.delete(number)
             return
         old = share_folder.containers.get(number)
+        if old is None and self._config.slot_drain:
+            raise NoSpace("No space left on device: the server is draining, and takes no new share")
         old = old if old and old.is_sound else None
         if any(source + length > (old.size if old else 0) for source, _, length in edits.copies):
             raise UsageError("a copy reaches past the end of the data")
         if old and not transaction.is_staged(number):
             container = old
             transaction.extend(number, container, edits.reach)
+            if self._room is not None and sum(copy[2] for copy in edits.copies) > self._room:
+                raise over_quota(self._config.slot_quota)
             for copy in edits.copies:
                 transaction.copy(number, share_folder.files[number], *copy)
         else:
@@ -145,7 +157,8 @@ class WriteCall:
                 container.magic, container.leases = old.magic, old.leases
             transaction.extend(number, container, edits.reach)
             if not transaction.is_staged(number):
-                transaction.create(number, container)
+                transaction.stage(number)  # an empty file, for the writes in the journal
+                transaction.require_space(container.tail_at)
         if edits.limit is not None:
             container.size = min(container.size, edits.limit)
         if self._lease:

@@ -5,21 +5,15 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from blobio.arguments import checked
 from blobio.cli.command import output_for, run_subcommand, size
-from blobio.cli.report import NO, OK, plural, report
+from blobio.cli.report import OK, plural, report
 from blobio.cli.slot_options import SlotCommand, cap_for, data_for, grid_for, share_count
+from blobio.cli.slot_upkeep import JSON_HELP, print_json, run_check, run_renew, run_repair
 from blobio.errors import BlobioError, UsageError, describe
 from blobio.slots.caps import MDMF, SDMF, VERIFY, without_caps
 from blobio.slots.errors import SlotWarning
-from blobio.text import one_line
-
-if TYPE_CHECKING:
-    from blobio.slots.report import Health
-
-_JSON_HELP = "print the report as JSON"
 
 
 def _create(arguments: list[str]) -> int:
@@ -112,7 +106,7 @@ def _caps(arguments: list[str]) -> int:
         "blobio slot caps --cap-file notes.cap",
     )
     command.add_cap()
-    command.add_argument("--json", action="store_true", help=_JSON_HELP)
+    command.add_argument("--json", action="store_true", help=JSON_HELP)
     for unused in ("--grid", "--grid-file"):  # so that one set of options fits every command
         command.add_argument(unused, metavar="TEXT", help="ignored")
     options = command.parse(arguments)
@@ -121,98 +115,26 @@ def _caps(arguments: list[str]) -> int:
     found = {each.authority: str(each) for each in (cap, *weaker)}
     found["storage-index"] = cap.storage_index
     if options.json:
-        _print_json(found)
+        print_json(found)
     else:
         print("\n".join(f"{name:<14} {value}" for name, value in found.items()))
     return OK
 
 
-def _check(arguments: list[str]) -> int:
+def _delete(arguments: list[str]) -> int:
     command = SlotCommand(
-        "check",
-        "Verify every share, and show the versions and each server's shares.\n"
-        "The verify cap is enough. The exit status is 1 unless the slot is healthy.",
-        "blobio slot check --cap-file notes.cap",
+        "delete",
+        "Remove every share of a slot, for good. It needs the read-write cap.",
+        "blobio slot delete --cap-file notes.cap",
     )
     command.add_cap()
-    command.add_argument("--quick", action="store_true", help="verify only the signatures")
-    command.add_argument("--json", action="store_true", help=_JSON_HELP)
+    command.add_argument("--force", action="store_true", help="go on though servers are down")
     command.add_grid()
     options = command.parse(arguments)
     cap = cap_for(options)
     with grid_for(options) as grid:
-        return _show(grid.open(cap).check(quick=options.quick), options.json)
-
-
-def _repair(arguments: list[str]) -> int:
-    command = SlotCommand(
-        "repair",
-        "Replace bad, stale and missing shares, then check. A healthy slot is not written to.\n"
-        "It needs the read-write cap. The exit status is 1 unless the slot ends up healthy.",
-        "blobio slot repair --cap-file notes.cap",
-    )
-    command.add_cap()
-    command.add_argument(
-        "--force", action="store_true", help="give up a newer version that is out of reach"
-    )
-    command.add_argument("--json", action="store_true", help=_JSON_HELP)
-    command.add_grid(writing=True)
-    options = command.parse(arguments)
-    cap = cap_for(options)
-    with grid_for(options) as grid:
-        return _show(grid.open(cap).repair(force=options.force), options.json)
-
-
-def _renew(arguments: list[str]) -> int:
-    command = SlotCommand(
-        "renew",
-        "Add or renew this cap's lease, of 31 days, on every share. Each write does so too.",
-        "blobio slot renew --cap-file notes.cap",
-    )
-    command.add_cap()
-    command.add_grid()
-    options = command.parse(arguments)
-    cap = cap_for(options)
-    with grid_for(options) as grid:
-        print(f"renewed on {plural(grid.open(cap).renew(), 'server')}")
+        print(f"deleted {plural(grid.open(cap).delete(force=options.force), 'share')}")
     return OK
-
-
-def _print_json(value: object) -> None:
-    import json
-
-    print(json.dumps(value, indent=2))
-
-
-def _show(health: Health, as_json: bool) -> int:
-    if as_json:
-        from dataclasses import asdict
-
-        _print_json(asdict(health))
-    else:
-        print("\n".join(map(one_line, _lines(health))))
-    return OK if health.is_healthy else NO
-
-
-def _lines(health: Health) -> list[str]:
-    verdict = "healthy" if health.is_healthy else f"unhealthy: {'; '.join(health.problems)}"
-    lines = [f"{health.storage_index}: {'repaired, ' * health.was_repaired}{verdict}"]
-    lines += [
-        f"version {v.sequence}-{v.root[:8]}: {v.format}, {plural(v.size, 'byte')}, {v.k}-of-{v.n}, "
-        f"{plural(v.shares, 'share')} on {plural(v.servers, 'server')}, "
-        + ("recoverable" if v.is_recoverable else "not recoverable")
-        for v in health.versions
-    ]
-    for server, node_id in health.node_ids.items():
-        held = [
-            f"share {share.number}"
-            + (f" of {share.version.sequence}-{share.version.root[:8]}" if share.version else "")
-            + (f" is bad ({share.problem})" if share.problem else "")
-            for share in health.shares
-            if share.server == server
-        ]
-        lines.append(f"{server} {node_id}: {', '.join(held) or 'no shares'}")
-    return lines + [f"{server} failed: {why}" for server, why in health.unreachable.items()]
 
 
 _COMMANDS: dict[str, tuple[Callable[[list[str]], int], str]] = {
@@ -222,9 +144,10 @@ _COMMANDS: dict[str, tuple[Callable[[list[str]], int], str]] = {
     "edit": (_edit, "write at an offset"),
     "append": (_append, "write at the end"),
     "caps": (_caps, "derive the weaker caps, offline"),
-    "check": (_check, "verify the shares, and show where they are"),
-    "repair": (_repair, "replace bad, stale and missing shares"),
-    "renew": (_renew, "renew the leases"),
+    "check": (run_check, "verify the shares, and show where they are"),
+    "repair": (run_repair, "replace bad, stale and missing shares"),
+    "renew": (run_renew, "renew the leases"),
+    "delete": (_delete, "remove every share, for good"),
 }
 
 

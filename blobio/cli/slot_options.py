@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,6 +25,7 @@ if TYPE_CHECKING:
     from blobio.files.source import Data
     from blobio.slots.grid import Grid
 
+_COMMENT = re.compile(r"(^|\s)#.*")
 share_count = checked(lambda text: parse_count(text, 1, 255))
 
 
@@ -29,11 +34,12 @@ class SlotCommand(Command):
         super().__init__(f"slot {name}", description, example)
         self.set_defaults(happy=None, file=None)
 
-    def add_cap(self) -> None:
+    def add_cap(self, many: bool = False) -> None:
         self.add_argument(
             "cap", nargs="?", metavar="CAP", help="default: --cap-file, else $BLOBIO_CAP"
         )
-        self.add_argument("--cap-file", metavar="FILE", help="read the cap from here; - is stdin")
+        what = "caps from here, one on each line" if many else "the cap from here"
+        self.add_argument("--cap-file", metavar="FILE", help=f"read {what}; - is stdin")
 
     def add_file(self, help_text: str = "default: standard input") -> None:
         self.add_argument("file", nargs="?", metavar="FILE", help=help_text)
@@ -45,7 +51,10 @@ class SlotCommand(Command):
         self.add_argument("--grid-file", metavar="FILE", help="a server on each line")
         if writing:
             self.add_argument(
-                "--happy", metavar="N", type=share_count, help="fail on fewer distinct servers"
+                "--happy",
+                metavar="N",
+                type=share_count,
+                help="fail on fewer distinct servers; under a majority, a write may be lost",
             )
         self.add_timeout()
 
@@ -67,18 +76,37 @@ def cap_for(options: Namespace, takes_file: bool = False) -> Cap:
     return Cap(inherited if typed is None else typed)
 
 
-def _read_cap(path: str) -> Cap:
+def _cap_lines(path: str) -> Generator[tuple[int, str]]:
     with open_input(path) as file:
-        stripped = (line.strip() for _, line in numbered_lines(file, path))
-        lines = (line for line in stripped if line and not line.startswith("#"))
-        text, more = next(lines, ""), next(lines, "")
-        lines.close()
-    if not text or more:
-        raise UsageError(f"{path}: a cap file holds one cap, and nothing else")
+        for number, line in numbered_lines(file, path):
+            if text := _COMMENT.sub("", line).strip():
+                yield number, text
+
+
+def _read_cap(path: str) -> Cap:
+    with closing(_cap_lines(path)) as lines:
+        found = list(islice(lines, 2))
+    if len(found) != 1:
+        raise UsageError(f"{path}: for this command a cap file holds one cap, and nothing else")
     try:
-        return Cap(text)
+        return Cap(found[0][1])
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
+
+
+def caps_for(options: Namespace) -> Iterator[Cap | UsageError]:
+    """A line that is no cap does not hold up the rest."""
+    if options.cap_file is None or options.cap is not None:
+        yield cap_for(options)
+        return
+    number = 0
+    for number, text in _cap_lines(options.cap_file):
+        try:
+            yield Cap(text)
+        except UsageError as error:
+            yield UsageError(f"{options.cap_file}, line {number}: {error}")
+    if not number:
+        raise UsageError(f"{options.cap_file}: it holds no cap")
 
 
 def data_for(options: Namespace) -> Data:
@@ -88,6 +116,8 @@ def data_for(options: Namespace) -> Data:
         return Path(options.file)
     if sys.stdin is None:
         raise UsageError("standard input is closed; name a file")
+    if options.file is None and sys.stdin.isatty():
+        raise UsageError("name a FILE, pipe the data in, or give - to type it")
     return sys.stdin.buffer
 
 

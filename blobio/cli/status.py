@@ -8,9 +8,11 @@ from typing import Any
 
 import psutil
 
+from blobio.cli import slot_roots
 from blobio.cli.command import Command, root_for
 from blobio.cli.report import NO, OK
 from blobio.root import Root
+from blobio.spaces import describe_spaces, format_spaces
 from blobio.store.layout import Layout
 from blobio.store.space import FreeSpace
 from blobio.text import one_line
@@ -41,6 +43,7 @@ def _gather(root: str) -> dict[str, Any]:
         "root": root,
         "running": counters is not None,
         "free_bytes": FreeSpace(f"{root}/data").total(),
+        "slots": slot_roots.usage(root),
     }
     if packs := Root(root, create=False).local.packs():
         from blobio.store.packs.compaction import usage
@@ -57,6 +60,7 @@ def _gather(root: str) -> dict[str, Any]:
         if cache := status.pop("cache"):
             status["dirty"] = sum(1 for _ in Layout(f"{root}/data", without=cache).all_udigs())
         status["processes"] = _processes(status["pid"])
+    status["spaces"] = describe_spaces(Root(root, create=False), status.get("spaces"))
     return status
 
 
@@ -86,7 +90,7 @@ def _processes(pid: int) -> list[dict[str, Any]]:
 
 def _table(status: dict[str, Any]) -> list[str]:
     free = f"free       {format_size(status['free_bytes'])}"
-    space = [free]
+    space = [free, *slot_roots.usage_lines(status["slots"])]
     if packs := status.get("packs"):
         size, waste = format_size(packs["bytes"]), format_size(packs["waste_bytes"])
         space.append(f"packs      {packs['count']:,}, with {size}, of which {waste} is waste")
@@ -111,6 +115,8 @@ def _table(status: dict[str, Any]) -> list[str]:
     ]
     for verb, row in status["requests"].items():
         lines.append(f"{verb:<10}{row['ok']:>14,}{row['no']:>14,}{format_size(row['bytes']):>14}")
+    if status["spaces"]:
+        lines += ["", *format_spaces(status["spaces"])]
     lines += ["", f"{'pid':>8}{'memory':>12}  process"]
     for row in status["processes"]:
         branch = "" if row["pid"] == status["pid"] else "`- "

@@ -32,9 +32,13 @@ _BASE32 = frozenset("abcdefghijklmnopqrstuvwxyz234567")
 _HEX = frozenset("0123456789abcdef")
 
 
-def parse_index(word: str) -> str:
+def is_index(word: str) -> bool:
     """The storage index names a folder, so only its one exact spelling will do."""
-    if len(word) != 26 or not _BASE32.issuperset(word) or word[-1] not in "aeimquy4":
+    return len(word) == 26 and _BASE32.issuperset(word) and word[-1] in "aeimquy4"
+
+
+def parse_index(word: str) -> str:
+    if not is_index(word):
         raise UsageError("a storage index is 16 bytes in lower-case base32")
     return word
 

@@ -11,7 +11,7 @@ from support.slot_grid import farm, flip, marks  # noqa: F401
 
 # ruff: noqa: F811
 pytestmark = marks("slot-cli")
-COMMANDS = ["create", "get", "put", "edit", "append", "caps", "check", "repair", "renew"]
+COMMANDS = ["create", "get", "put", "edit", "append", "caps", "check", "repair", "renew", "delete"]
 NOWHERE = f"URI:SSK:{'b' * 25}a:{'c' * 51}a"
 
 

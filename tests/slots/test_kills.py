@@ -54,10 +54,14 @@ def traced_write(slot, root, steps, *options):
         ours.sendall(f"{hello}\n".encode())
         return ours
 
-    with process, Slots(SimpleNamespace(root=root, begin=begin), slot.index) as doomed:
-        with contextlib.suppress(ValueError, ConnectionError):
-            return doomed.writev(*steps)
-        return None
+    with (
+        process,
+        ours,
+        contextlib.suppress(ValueError, ConnectionError),  # it may die even as it starts
+        Slots(SimpleNamespace(root=root, begin=begin), slot.index) as doomed,
+    ):
+        return doomed.writev(*steps)
+    return None
 
 
 @pytest.mark.parametrize(

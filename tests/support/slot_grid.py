@@ -160,3 +160,13 @@ def marks(name):
     """One worker runs a module, so it starts one farm. A warning must be expected."""
     strict = pytest.mark.filterwarnings("error::blobio.slots.errors.SlotWarning")
     return [pytest.mark.xdist_group(name), strict]
+
+
+def create_on(server, data=b"x", n=1):
+    with slots.connect(server.address) as grid, heard_warnings():
+        return grid.create(data, k=1, n=n).cap
+
+
+def read_from(server, cap):
+    with slots.connect(server.address) as grid:
+        return grid.open(cap).read()

@@ -6,23 +6,21 @@ import fcntl
 import os
 import time
 
-from biod.process.context import ConnectionLost
-from biod.slots import journal
-from biod.slots.container import Container
 from blobio.blob import Closing
 from blobio.errors import RootError, TooLarge, UsageError
 from blobio.slots import wire
 from blobio.slots.hashes import NODE_ID_SIZE
-from blobio.unix.disk import FOLDER, Descriptor, locked, remove, still_names, try_lock
+from blobio.slots.storage import journal
+from blobio.slots.storage.container import Container
+from blobio.unix.disk import FOLDER, Descriptor, locked, names_in, remove, still_names, try_lock
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable
+    from collections.abc import Callable, Iterable, Iterator
 
-    from biod.process.context import Context
     from blobio.root import Root
 
-_SHARE_NAMES = {str(number): number for number in range(wire.LAST_SHARE + 1)}
+SHARE_NAMES = {str(number): number for number in range(wire.LAST_SHARE + 1)}
 _LONGEST_NAP = 0.02
 
 
@@ -42,20 +40,39 @@ def node_id(root: Root) -> bytes:
         raise RootError("data/node-id should hold 40 hex digits; restore or remove it") from None
 
 
+def folder_of(root: str, index: str) -> str:
+    return f"{root}/data/shares/{index[:2]}/{index}"
+
+
+def indexes_in(root: str) -> Iterator[str]:
+    for prefix in sorted(names_in(f"{root}/data/shares")):
+        for name in sorted(names_in(f"{root}/data/shares/{prefix}")):
+            if wire.is_index(name) and name[:2] == prefix:
+                yield name
+
+
 class ShareFolder(Closing):
     """Opening one waits for its lock, and finishes any change that a dead worker committed."""
 
-    def __init__(self, context: Context, index: str, writing: bool) -> None:
-        self.context = context
-        self.path = f"{context.root.path}/data/shares/{index[:2]}/{index}"
+    def __init__(
+        self,
+        root: Root,
+        index: str,
+        writing: bool,
+        progress: Callable[[], None] = lambda: None,
+        with_leases: bool = False,
+    ) -> None:
+        self.root = root
+        self.progress = progress
+        self.path = folder_of(root.path, index)
         self.containers: dict[int, Container] = {}
         self.files: dict[int, int] = {}
         self._writing = writing
         self._folder = Descriptor(-1)
         try:
-            for number in sorted(_SHARE_NAMES[n] for n in self._enter() if n in _SHARE_NAMES):
+            for number in sorted(SHARE_NAMES[n] for n in self._enter() if n in SHARE_NAMES):
                 self.files[number] = fd = os.open(f"{self.path}/{number}", os.O_RDONLY)
-                self.containers[number] = Container.load(fd, with_leases=writing)
+                self.containers[number] = Container.load(fd, writing or with_leases)
         except BaseException:
             self.close()
             raise
@@ -81,7 +98,7 @@ class ShareFolder(Closing):
         while True:
             self._folder.close()
             if self._writing:
-                self.context.root.disk.make_folders(self.path)
+                self.root.disk.make_folders(self.path)
             try:
                 self._folder = Descriptor(os.open(self.path, FOLDER))
             except FileNotFoundError:
@@ -90,27 +107,25 @@ class ShareFolder(Closing):
                 return False
             nap = 0.0005
             while not try_lock(self._folder.fd, operation):  # a blocked worker would look dead
-                self.context.progress()
+                self.progress()
                 time.sleep(nap)
                 nap = min(2 * nap, _LONGEST_NAP)
             if still_names(self.path, self._folder.fd):
                 return True
 
     def sync(self) -> None:
-        disk = self.context.root.disk
+        disk = self.root.disk
         disk.sync_all([self._folder.fd])
         if not self.containers:  # whoever made its folders may have died before syncing them
             disk.sync_folder(parent := os.path.dirname(self.path))
             disk.sync_folder(os.path.dirname(parent))
 
     def replay(self) -> None:
-        journal.replay(self.path, self.context.root.disk, self._carry_on)
+        journal.replay(self.path, self.root.disk, self.carry_on)
 
-    def _carry_on(self) -> None:
-        try:
-            self.context.progress()
-        except ConnectionLost:  # a committed change is finished whether or not anyone listens
-            self.context.on_progress = None
+    def carry_on(self) -> None:
+        """Show progress on a change that is committed, and so must be finished."""
+        self.progress()
 
     def read(self, spans: Iterable[tuple[int, int, int]]) -> list[bytes]:
         """Read each share number, offset and length. A share that is not there reads as empty."""

@@ -87,6 +87,13 @@ class Container:
             return False
         return True
 
+    def last_renewal(self) -> int:
+        """Return when a lease was last granted, or 0 if there is none."""
+        leases = map(_LEASE.unpack, self.leases)
+        return max(
+            (max(until - LEASE_SECONDS, 1) for owner, until, *_ in leases if owner), default=0
+        )
+
     def head(self) -> bytes:
         header = _HEADER.pack(self.magic, self.node_id, self.enabler, self.size, self.tail_at)
         return header + b"".join(self.leases[:_INLINE_LEASES])

@@ -25,7 +25,8 @@ NAME = "journal"
 STAGED = ".new"  # ends the name of a whole container that waits for its journal
 
 # Records are replayed kind by kind in this order, and within a kind as they were added.
-INSTALL, ZERO, COPY, WRITE, DELETE = _KINDS = range(5)
+INSTALL, ZERO, COPY, WRITE, DELETE = range(5)
+_PATCHES = ZERO, COPY, WRITE
 _RECORD = struct.Struct(">BBQQ")  # kind, share number, file offset, length
 _MAGIC = b"blobio slot journal 1\n"
 
@@ -75,6 +76,11 @@ class Journal(ScratchFile):
         for chunk in data:
             self._append(chunk)
 
+    def spans(self) -> Iterator[tuple[int, int, int]]:
+        """Yield the share number, offset and length of all that a replay will write."""
+        for kind in _PATCHES:
+            yield from (record[:3] for record in _records(self.fd, kind))
+
 
 def _records(fd: int, wanted: int) -> Iterator[tuple[int, int, int, int]]:
     """Yield the share number, offset and length of each record, and where its bytes are."""
@@ -113,7 +119,7 @@ def replay(folder: str, disk: Disk, progress: Callable[[], None]) -> None:
 def _patch_files(journal: int, folder: str, disk: Disk, progress: Callable[[], None]) -> None:
     files: dict[int, int] = {}
     try:
-        for kind in (ZERO, COPY, WRITE):
+        for kind in _PATCHES:
             for number, offset, length, at in _records(journal, kind):
                 if number not in files:
                     if not os.path.exists(path := f"{folder}/{number}"):
