@@ -19,7 +19,7 @@ from blobio.transport.digests import resolve, resolve_many
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable, Iterator
+    from collections.abc import Callable, Iterable, Iterator, Sequence
 
     from blobio.files.output import Writable
     from blobio.files.source import Data, Path
@@ -31,7 +31,7 @@ DEFAULT_TIMEOUT = 60.0
 
 
 def connect(
-    service: str | None = None,
+    service: str | Sequence[str] | None = None,
     *,
     algorithm: str | None = None,
     timeout: float | None = DEFAULT_TIMEOUT,
@@ -39,11 +39,14 @@ def connect(
 ) -> Client:
     """Connect to `service`, else to $BLOBIO_SERVICE, else to localhost:1797.
 
+    Of several services, in a list or between commas, the first that works is used.
     `algorithm` names new blobs. `timeout` is the longest silence to bear, in seconds.
     `token` is for an HTTP gateway, and defaults to $BLOBIO_TOKEN.
     """
     if timeout is not None and not timeout > 0:
         raise UsageError("timeout must be above 0, or None")
+    if not (service is None or isinstance(service, str)):
+        service = ",".join(service)
     dialer = new_dialer(service, timeout)
     dialer.token = token or ""
     chosen = udigs.parse_algorithm(algorithm) if algorithm else default_algorithm(dialer)
@@ -55,6 +58,10 @@ def new_dialer(
 ) -> Dialer:
     if service is None:
         service = os.environ.get("BLOBIO_SERVICE") or f"localhost:{DEFAULT_PORT}"
+    if "," in service:
+        from blobio.transport.failover import dialer_of_several
+
+        return dialer_of_several(service, timeout, trace)
     return Dialer(parse_address(service), timeout, trace)
 
 

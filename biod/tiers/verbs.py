@@ -11,8 +11,6 @@ if TYPE_CHECKING:
     from biod.requests.framed import FramedSession
     from biod.requests.verbs import Verbs
 
-MOST_GATHERED = 1000
-
 
 def flush(session: FramedSession, _: int, __: list[str]) -> None:
     session.verbs.permit("flush")
@@ -44,7 +42,7 @@ def lineage(session: FramedSession, size: int, _: list[str]) -> None:
 
 
 def gather(session: FramedSession, size: int, arguments: list[str]) -> None:
-    from blobio.tiers.gathered import format_gathered
+    from blobio.tiers.gathered import MOST_GATHERED, format_gathered
 
     verbs = session.verbs
     verbs.permit("get")

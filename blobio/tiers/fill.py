@@ -10,10 +10,12 @@ from __future__ import annotations
 import _thread
 import fcntl
 import os
+import resource
 import time
 
 from blobio.blob import CHUNK, SMALL, Blob, StreamedBlob, verified
 from blobio.errors import BlobioError, Refused, Unavailable, VerificationError, as_refusal
+from blobio.tiers.gathered import MOST_GATHERED
 from blobio.unix.disk import Descriptor, remove, still_names, try_lock
 from blobio.wire import framed
 
@@ -46,7 +48,8 @@ def gather(store: Cache, udigs: Sequence[str]) -> set[str]:
     try:
         if not (room := store.clean.room_ahead()):
             return set(udigs)
-        for udig in udigs:
+        most = min(MOST_GATHERED, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
+        for udig in udigs[:most]:
             marks[udig] = _Mark(store, udig)
         taken = [udig for udig, mark in marks.items() if mark.take()]
         sizes = store.clean.sizes(taken)  # another may have finished since the caller looked
@@ -64,7 +67,7 @@ def gather(store: Cache, udigs: Sequence[str]) -> set[str]:
             while not (mark.is_over() or mark.lines()):
                 store.observer.progress()
                 time.sleep(_PAUSE)
-        return set(udigs) - unanswered
+        return marks.keys() - unanswered
     except (Refused, VerificationError, OSError):  # an older parent, or no room for the marks
         return set(udigs)
     finally:

@@ -10,6 +10,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
 
+MOST_GATHERED = 1000
+
 
 def format_gathered(data: bytes | None) -> bytes:
     entry = b"-\n" if data is None else b"%d\n" % len(data) + data

@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from blobio.tiers.upstream import Upstream
     from blobio.unix.disk import Disk
 
-_READ_AHEAD = 256
 _FETCHED_WHOLE = 4 << 20  # a blob up to this size is fetched and kept even for a range of it
 
 
@@ -63,7 +62,7 @@ class TieredStore(Store):
         was_read_ahead = udig in self._read_ahead
         self.observer.looked_up(is_hit=blob is not None and not was_read_ahead)
         if blob is None and not was_read_ahead and (upcoming := self.observer.upcoming()):
-            self.read_ahead([udig, *upcoming[: _READ_AHEAD - 1]])
+            self.read_ahead([udig, *upcoming])
             blob = self.find(udig)
         self._read_ahead.discard(udig)
         return fill.fetch(self, udig) if blob is None else blob

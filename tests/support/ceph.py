@@ -53,6 +53,7 @@ def _settings(folder, cluster, monitor, port):
         "osd_pool_default_pgp_num": 1,
         "osd_crush_chooseleaf_type": 0,
         "osd_objectstore": "memstore",
+        "memstore_device_bytes": 8 << 30,
         "run_dir": folder,
         "admin_socket": '""',
         "log_file": folder / "$name.log",

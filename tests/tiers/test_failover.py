@@ -66,6 +66,38 @@ def test_a_cut_download_goes_on_from_where_it_stopped(node, link):
     wait_until(lambda: held(leaf) == {udig})
 
 
+@pytest.mark.parametrize("outage", [signal.SIGKILL, signal.SIGSTOP], ids=["dead", "silent"])
+def test_a_client_fails_over_and_back(node, outage, tmp_path):
+    first, second = node("first"), node("second")
+    blobs = [b"%d" % n for n in range(3000)]
+    with blobio.connect([first.address, second.address], timeout=None) as client:
+        assert client.put(b"first") in held(first)
+
+        def with_an_outage():
+            yield from blobs[:2500]
+            os.killpg(first.pid, outage)
+            yield from blobs[2500:]
+
+        udigs = client.put_many(with_an_outage())
+        assert set(udigs) <= held(first) | held(second) and udigs[-1] in held(second)
+        (tmp_path / "file").write_bytes(b"given")
+        assert client.give(tmp_path / "file") in held(second)
+        both = f"{first.address},{second.address}"
+        assert cli("get", udigs[-1], "--service", both).stdout == blobs[-1]
+        first.kill()
+        first.start()
+        wait_until(lambda: client.put(os.urandom(9)) in held(first))
+        with pytest.raises(blobio.NotFound):  # an answer is final, even if it is no
+            client.get(udigs[-1])
+
+
+def test_commas_in_an_address(tmp_path):
+    assert cli("store", "--service", f"fs:{tmp_path}/a,b").returncode == 0
+    assert (tmp_path / "a,b/data").is_dir()
+    assert b"needs a port" in cli("store", "--service", "localhost:1,b", status=2).stderr
+    assert b"at most 16" in cli("store", "--service", ",".join(["fs:x"] * 17), status=2).stderr
+
+
 def test_only_the_upstream_can_say_that_it_has_a_blob(node, tmp_path):
     top = node("top")
     leaf = node("leaf", top)

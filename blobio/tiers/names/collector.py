@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from blobio.blob import Blob
 from blobio.errors import (
-    EBUSY,
     BlobioError,
     Corrupt,
-    Refused,
+    NotFound,
     Unavailable,
     UsageError,
     VerificationError,
@@ -100,9 +99,7 @@ class _Sweep:
                 for entries in batched(self._bucket.entries(tenure), MOST_KEYS):
                     self._add_candidates([(e.key, FOLDERS[tenure], e.size) for e in entries])
             self._check_reached([tenure for tenure in FOLDERS if tenure not in tenures])
-        except (Refused, UsageError, VerificationError) as error:
-            if error.errno == EBUSY:
-                raise
+        except (NotFound, Corrupt, UsageError, VerificationError) as error:
             raise Corrupt(
                 f"nothing was removed, since a name reaches what cannot be read ({error}); "
                 "save it again or forget it"

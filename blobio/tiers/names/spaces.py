@@ -14,7 +14,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from blobio.errors import NoSpace
+from blobio.errors import NoSpace, Unavailable
 from blobio.names import SPACES, Version, is_evictable, space_of
 from blobio.tiers.names.history import FOLDER
 from blobio.tiers.s3.service import MOST_KEYS, Service
@@ -80,6 +80,9 @@ class SpaceIndex:
                 if (began := time.monotonic()) >= self._due.get(space, 0):
                     self._list(space, began)
                     self._due[space] = began + max(_LIST_EVERY, 20 * (time.monotonic() - began))
+            except Unavailable:
+                if space not in self._due:  # else the last listing will do
+                    raise
             finally:
                 listing.release()
 
