@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import fcntl
 import functools
+import itertools
 import json
 
 from blobio.cli.command import Command, root_for, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import NO, OK, plural, report, say
-from blobio.errors import BlobioError, Corrupt, describe
+from blobio.errors import BlobioError, Corrupt, Refused, describe
 from blobio.root import Root
 from blobio.store.base import Observer
 from blobio.tenure import OWNED
+from blobio.text import one_line
 from blobio.units import format_size
 from blobio.unix.parallel import batched, cores, parallel_map
 
@@ -20,6 +23,8 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
     from blobio.blob import Blob
+    from blobio.nodes import Link
+    from blobio.snapshots.damage import Casualty
     from blobio.store.local import LocalStore
     from blobio.transport.base import Transport
 
@@ -30,12 +35,13 @@ def run_fsck(arguments: list[str]) -> int:
     command = Command(
         "fsck",
         "Verify every blob in a root, and quarantine the damaged. A server may be running.\n"
-        "Exits 1 if a blob is damaged and was not repaired.",
+        "Says which names and files each damaged or missing blob belongs to.\n"
+        "Exits 1 if a blob is damaged, or a name lacks one, and it was not repaired.",
         "blobio fsck --root /var/lib/biod --repair-from mirror.example:1797",
     )
     command.add_root()
     command.add_argument(
-        "--repair-from", metavar="ADDRESS", help="fetch good copies of quarantined blobs from here"
+        "--repair-from", metavar="ADDRESS", help="fetch good copies of lost blobs from here"
     )
     command.add_argument("--reindex", action="store_true", help="first rebuild the packs' index")
     command.add_argument("--json", action="store_true", help="print one JSON object")
@@ -52,21 +58,30 @@ def run_fsck(arguments: list[str]) -> int:
         packs.log.reindex()
     count, size, damaged = _check(store, options.jobs or cores(), tell)
     lost, tenures = _without_good_copy(store, damaged), store.lost()
+    missing = sorted(_missing(store) - lost)
+    for udig in missing:
+        tell(f"missing {udig}: a name reaches it")
+    lost.update(missing)
     earlier, repaired = tenures.keys() - lost, []
     summary = f"checked {plural(count, 'blob')} ({format_size(size)}): {len(damaged):,} damaged"
+    summary += f", {len(missing):,} missing" * bool(missing)
     if options.repair_from and (wanted := sorted(lost | earlier)):
         with transport_for(options, options.repair_from) as source:
             for udig in wanted:
-                if _repair(store, source, udig, tenures.get(udig, OWNED)):
+                if _repair(store, source, udig, tenures.get(udig)):
                     tell(f"repaired {udig}")
                     repaired.append(udig)
         lost = set(wanted) - set(repaired)
         summary += f", {len(repaired):,} repaired"
     elif earlier:
         say(f"{plural(len(earlier), 'blob')} quarantined earlier can be fetched with --repair-from")
+    casualties = _casualties(store, lost)
+    for casualty in casualties:
+        tell(_describe(casualty))
     tell(summary)
     if options.json:
         result = {"blobs": count, "bytes": size, "damaged": damaged, "repaired": repaired}
+        result |= {"missing": missing, "names": [each._asdict() for each in casualties]}
         print(json.dumps(result | {"lost": sorted(lost | earlier - set(repaired))}, indent=2))
     return NO if lost else OK
 
@@ -133,8 +148,54 @@ def _without_good_copy(store: LocalStore, udigs: Iterable[str]) -> set[str]:
     return lacking
 
 
-def _repair(store: LocalStore, source: Transport, udig: str, tenure: int) -> bool:
+def _missing(store: LocalStore) -> set[str]:
+    """Return the blobs that a name reaches and the store lacks, however they went."""
+    from blobio.store.names import reach
+
+    catalog, absent = store.catalog(), set[str]()
+    links: list[Link] = []
+    while catalog.exists():
+        with catalog.database().reading() as sql:
+            if not (links := reach.page(sql, links[-1] if links else None)):
+                break
+        absent.update(_absent(store, [udig for udig, _ in links]))
+    if not absent:
+        return absent
+    with store.lock_removals(fcntl.LOCK_SH):  # they may have been forgotten and pruned meanwhile
+        return set(_absent(store, list(catalog.reached_among(absent))))
+
+
+def _absent(store: LocalStore, udigs: list[str]) -> list[str]:
+    return [udig for udig, size in zip(udigs, store.sizes(udigs), strict=True) if size is None]
+
+
+def _casualties(store: LocalStore, lost: set[str]) -> list[Casualty]:
+    from blobio.snapshots.damage import casualties
+
+    named = frozenset(store.named_among(lost))
+    return list(casualties(store.catalog(), store.open, named)) if named else []
+
+
+def _describe(casualty: Casualty) -> str:
+    udig, name, path, numbers = casualty
+    runs = itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    spans = [[number for _, number in run] for _, run in runs]
+    versions = ",".join(f"{run[0]}-{run[-1]}" if run[1:] else f"{run[0]}" for run in spans)
+    return f"{udig} belongs to {name}@{versions}" + f": {one_line(path)}" * bool(path)
+
+
+def _tenure_at(source: Transport, udig: str) -> int:
+    """For a blob that left no trace of its own."""
     try:
+        (tenure,) = source.tenures([udig])
+    except Refused:
+        tenure = None
+    return OWNED if tenure is None else tenure
+
+
+def _repair(store: LocalStore, source: Transport, udig: str, tenure: int | None) -> bool:
+    try:
+        tenure = _tenure_at(source, udig) if tenure is None else tenure
         with source.open(udig) as blob:
             store.put(udig, blob.chunks(), tenure)
     except (BlobioError, OSError) as error:

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
+
 from blobio.cli.command import Command, transport_for
 from blobio.cli.progress import Progress
-from blobio.cli.report import OK, plural, report
-from blobio.errors import BlobioError, Refused, Unsupported, VerificationError
+from blobio.cli.report import NO, OK, plural, report, say
+from blobio.cli.sync_blobs import BlobCopier
+from blobio.cli.sync_names import NameCopier
+from blobio.errors import BlobioError, Refused, Unsupported
 from blobio.root import require_root
 from blobio.transport.local import LocalTransport
-from blobio.udig import is_valid
 from blobio.units import format_size
 from blobio.unix.parallel import batched, cores, parallel_map
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Iterator
 
-    from blobio.blob import Blob
     from blobio.transport.base import Transport
-
-    Entry = tuple[str, int]
 
 _BATCH, _BATCH_BYTES = 512, 8 << 20
 
@@ -27,7 +28,8 @@ _BATCH, _BATCH_BYTES = 512, 8 << 20
 def run_sync(arguments: list[str]) -> int:
     command = Command(
         "sync",
-        "Copy to TO every blob that FROM has and TO lacks. Nothing is deleted.",
+        "Copy to TO every blob that FROM has and TO lacks, and then each name's new versions.\n"
+        "Nothing is deleted. Exits 1 if a name's history differs between the two.",
         "blobio sync localhost:1797 fs:/mnt/backup/blobs",
     )
     command.add_argument("source", metavar="FROM", help="an address")
@@ -37,78 +39,61 @@ def run_sync(arguments: list[str]) -> int:
     options = command.parse(arguments)
     if options.source.startswith("fs:"):
         require_root(options.source.removeprefix("fs:"))
-    status, copied, copied_bytes, present = OK, 0, 0, 0
     with (
         transport_for(options, options.source) as source,
         transport_for(options, options.target) as target,
-        Progress("sync") as progress,
     ):
         if isinstance(target, LocalTransport):
             target.create()
-        batches = batched(source.listing(), _BATCH, lambda entry: entry[1], _BATCH_BYTES)
-        copy = _Copier(source, target).copy
-        for count, outcomes in parallel_map(
-            copy, batches, options.jobs or cores(), progress.advance
-        ):
-            present += count - len(outcomes)
-            for udig, outcome in outcomes:
-                if isinstance(outcome, BlobioError):
-                    status = max(status, report(outcome, udig))
-                else:
-                    copied, copied_bytes = copied + 1, copied_bytes + outcome
-    print(
-        f"copied {plural(copied, 'blob')} ({format_size(copied_bytes)}); {present:,} already there"
-    )
+        pin, status = _new_pin(target) if _has_names(source) else ("", OK)
+        blobs = BlobCopier(source, target, pin)
+        failed, summary = _copy_blobs(source, blobs, options.jobs or cores())
+        status = max(status, failed)
+        if pin:
+            names = NameCopier(source, target, blobs)
+            status = max(status, names.copy_all())
+            summary += f"; {plural(names.versions, 'version')} of {plural(names.names, 'name')}"
+            target.release(pin)
+    print(summary)
     return status
 
 
-class _Copier:
-    def __init__(self, source: Transport, target: Transport) -> None:
-        self._source = source
-        self._target = target
+def _has_names(source: Transport) -> bool:
+    try:
+        return bool(source.catalog().page("", "", 1))
+    except Refused as refusal:
+        if not isinstance(refusal, Unsupported):
+            say(f"warning: no names are copied, since FROM will not list them: {refusal}")
+        return False
 
-    def copy(
-        self, batch: list[Entry], advance: Callable[[int], None]
-    ) -> tuple[int, list[tuple[str, int | BlobioError]]]:
-        """Return the batch's length, and for each blob that was lacking its size or its failure."""
-        outcomes: dict[str, int | BlobioError] = {
-            udig: Unsupported("its algorithm is unknown here; upgrade blobio")
-            for udig, _ in batch
-            if not is_valid(udig)
-        }
-        lacking = self._lacking({udig: size for udig, size in batch if udig not in outcomes})
-        outcomes.update(lacking)
-        small: list[Blob] = []
-        for udig, blob in zip(lacking, self._source.open_many(lacking), strict=True):
-            try:
-                if isinstance(blob, BlobioError):
-                    raise blob
-                if blob.data is None:
-                    self._target.put(blob)
+
+def _new_pin(target: Transport) -> tuple[str, int]:
+    """Return a pin if the target keeps names, and a status. An older one is no failure."""
+    try:
+        target.hold(pin := os.urandom(16).hex(), [])
+    except Refused as refusal:
+        say(f"warning: no names are copied, since TO will not keep them: {refusal}")
+        return "", OK if isinstance(refusal, Unsupported) else NO
+    return pin, OK
+
+
+def _sizes(source: Transport) -> Iterator[int]:
+    with contextlib.suppress(BlobioError):  # the copying will say so
+        yield from (size for _, size in source.listing())
+
+
+def _copy_blobs(source: Transport, copier: BlobCopier, jobs: int) -> tuple[int, str]:
+    status, copied, size, present = OK, 0, 0, 0
+    batches = batched(source.listing(), _BATCH, lambda entry: entry[1], _BATCH_BYTES)
+    with Progress("sync", _sizes(source)) as progress:
+        for count, outcomes in parallel_map(copier.copy, batches, jobs, progress.advance):
+            present += count
+            for udig, outcome in outcomes.items():
+                if isinstance(outcome, BlobioError):
+                    status = max(status, report(outcome, udig))
                 else:
-                    small.append(blob)
-            except (Refused, VerificationError) as error:
-                outcomes[udig] = error
-        for sent, result in zip(small, self._target.put_many(small), strict=True):
-            if isinstance(result, BlobioError):
-                outcomes[sent.udig] = result
-        advance(sum(lacking.values()))
-        return len(batch), list(outcomes.items())
-
-    def _lacking(self, sizes: dict[str, int]) -> dict[str, int]:
-        try:
-            theirs = self._target.sizes(list(sizes))
-        except Refused:  # a C server can be asked only by eat
-            return {udig: size for udig, size in sizes.items() if not self._eats(udig)}
-        return {
-            udig: size
-            for (udig, size), their in zip(sizes.items(), theirs, strict=True)
-            if size != their
-        }
-
-    def _eats(self, udig: str) -> bool:
-        try:
-            self._target.eat(udig)
-        except Refused:
-            return False
-        return True
+                    copied, size = copied + 1, size + outcome
+    return (
+        status,
+        f"copied {plural(copied, 'blob')} ({format_size(size)}); {present:,} already there",
+    )
