@@ -72,7 +72,7 @@ def posts(rig):
             "sr3 subscribe": lambda: _drain_rate(rig, rabbit, url, www, theirs),
         },
     )
-    race.compare("blobio subscribe", "sr3 subscribe", 5)
+    race.compare("blobio subscribe", "sr3 subscribe", 7)
     _announcing(rig, rabbit)
 
 

@@ -223,7 +223,9 @@ def test_our_own_protocol(net, serve):
     net.send(udigs[1], b"two", two)
     net.send(udigs[2], b"hal", one, parts="i,3,2,0,0")
     net.send(udigs[2], b"ves", one, parts="i,3,2,0,1")
-    await_files(net.mirror, {sha256(data): data for data in (b"one", b"two", b"halves")})
+    net.send("renamed", base=one + udigs[0])
+    files = {sha256(data): data for data in (b"one", b"two", b"halves")}
+    await_files(net.mirror, files | {"renamed": b"one"})
 
 
 def test_file_urls_need_permission(net):

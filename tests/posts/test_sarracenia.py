@@ -28,6 +28,9 @@ def test_sr3_mirrors_what_we_post_and_watch(net):
         del files[name]
     files |= write_files(net.www, {"new/file": b"new"})
     await_files(net.mirror, files | {"other/top": b"top"})
+    (net.www / "my dir").rmdir()
+    (net.www / "link").symlink_to("top")
+    wait_until(lambda: (net.mirror / "link").is_symlink() and not (net.mirror / "my dir").exists())
 
 
 def test_sr3_mirrors_what_biod_announces(net, serve):

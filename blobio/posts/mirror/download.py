@@ -11,6 +11,7 @@ from blobio.errors import BlobioError, NotFound, Refused, VerificationError
 from blobio.posts import sums
 from blobio.posts.fetch.base import Chunks, Span
 from blobio.posts.fetch.fetcher import Fetcher
+from blobio.posts.message import Malformed
 from blobio.posts.mirror.blocks import Blocks, read_file
 from blobio.posts.mirror.checks import check_size, checked
 from blobio.posts.mirror.job import Job, Outcome
@@ -40,13 +41,13 @@ class Downloader:
             try:
                 self._obtain(job, fetcher)
                 return
-            except (Refused, VerificationError) as error:
+            except (Refused, VerificationError, Malformed) as error:
                 if job.assembly:
                     raise
                 refusals.append(error)
             reading = reading.alternative
         job.post = first
-        raise refusals[0]
+        raise next((each for each in refusals if not isinstance(each, Malformed)), refusals[0])
 
     def _confirm_gone(self, job: Job, fetcher: Fetcher) -> None:
         """Only the source can say whether a move took this name, or another that ends alike."""

@@ -43,6 +43,8 @@ class Judge:
             self._move_link(job)
         if job.post.has_content and job.post.sum.covers_content:
             self._open_copies(job)
+        elif job.record.is_restated_by(job.post):
+            job.twin = job.record.location
         return job.post.has_content and not job.failure
 
     def _is_outdated(self, job: Job) -> bool:
