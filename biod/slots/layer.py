@@ -12,6 +12,7 @@ class Defaults:
 
 
 LAYER = Layer(
+    settings=Hook("biod.slots.settings"),
     chore=Hook("biod.slots.upkeep:Upkeep", when=("slot_quota", "slot_expire")),
     verbs={
         f"slot-{verb}": Hook(f"biod.slots.verbs:{verb}")
