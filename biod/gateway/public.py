@@ -22,11 +22,15 @@ class PublicStore(Store):
         self._local, self._store = root.local, root.store
 
     def _are_hidden(self, udigs: Sequence[str]) -> list[bool]:
+        if self._store.cache_name:
+            from blobio.tiers.store import TieredStore
+
+            assert isinstance(self._store, TieredStore)
+            return self._store.are_hidden(udigs)
         if not self._local.packs():  # so it has never had a space
             return [False] * len(udigs)
         # One that is missing now might be private a moment later.
-        hidden = (PRIVATE, None) if self._store is self._local else (PRIVATE,)
-        return [tenure in hidden for tenure in self._local.tenures(udigs)]
+        return [tenure in (PRIVATE, None) for tenure in self._local.tenures(udigs)]
 
     def shown(self, udig: str) -> str:
         if self._are_hidden([udig])[0]:
@@ -34,8 +38,9 @@ class PublicStore(Store):
         return udig
 
     def _masked(self, udigs: Sequence[str], numbers: Sequence[int | None]) -> list[int | None]:
-        pairs = zip(numbers, self._are_hidden(udigs), strict=True)
-        return [None if is_hidden else number for number, is_hidden in pairs]
+        found = [udig for udig, number in zip(udigs, numbers, strict=True) if number is not None]
+        hidden = iter(self._are_hidden(found))
+        return [None if number is None or next(hidden) else number for number in numbers]
 
     def open(self, udig: str) -> Blob:
         return self._store.open(self.shown(udig))

@@ -95,7 +95,7 @@ def complete(config: Config) -> None:
             (space["evict"] and not space["size"], "evict needs a size"),
             (space["evict"] and space["append_only"], "evict cannot be combined with append-only"),
             (space["evict"] and config.retain, "evict cannot be combined with retain"),
-            (config.parent or config.backing, "a server with a parent or a bucket has no spaces"),
+            (config.parent, "a server with a parent has no spaces"),
         ):
             if is_wrong:
                 raise UsageError(f"[space.{name}]: {complaint}")

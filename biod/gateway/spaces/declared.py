@@ -25,7 +25,10 @@ def all_spaces(context: Context) -> list[Space]:
 
 
 def gauges(context: Context) -> Iterator[tuple[str, str, list[tuple[str, int]]]]:
-    rows = [(f'{{space="{each.name}"}}', *each.usage(), each.quota) for each in all_spaces(context)]
+    try:
+        rows = [(f'{{space="{s.name}"}}', *s.usage(), s.quota) for s in all_spaces(context)]
+    except BlobioError:  # the bucket is down, and the other metrics are wanted all the more
+        return
     yield "space_keys", "Keys in a space.", [(label, keys) for label, keys, _, _ in rows]
     yield "space_bytes", "Bytes of a space's values.", [(label, size) for label, _, size, _ in rows]
     yield "space_quota_bytes", "A space's quota.", [(row[0], row[3]) for row in rows if row[3]]
