@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 class Transport(Closing):
     """The bulk calls give each blob's refusal as its result, and raise any other failure."""
 
+    def create(self) -> object:
+        """Make the store if it is not there, as the first put would. A server has its own."""
+
     def open(self, udig: str) -> Blob:
         raise NotImplementedError
 
