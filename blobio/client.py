@@ -50,7 +50,8 @@ def connect(
     dialer = new_dialer(service, timeout)
     dialer.token = token or ""
     chosen = udigs.parse_algorithm(algorithm) if algorithm else default_algorithm(dialer)
-    return Client(open_transport(dialer), chosen, str(dialer.address))
+    (transport := open_transport(dialer)).create()
+    return Client(transport, chosen, str(dialer.address))
 
 
 def new_dialer(

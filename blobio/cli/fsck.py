@@ -7,6 +7,7 @@ import functools
 import itertools
 import json
 
+from blobio.cli import slot_roots
 from blobio.cli.command import Command, root_for, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import NO, OK, plural, report, say
@@ -36,7 +37,7 @@ def run_fsck(arguments: list[str]) -> int:
         "fsck",
         "Verify every blob in a root, and quarantine the damaged. A server may be running.\n"
         "Says which names and files each damaged or missing blob belongs to.\n"
-        "Exits 1 if a blob is damaged, or a name lacks one, and it was not repaired.",
+        "Verifies the slots' shares too. Exits 1 if anything is lost and was not repaired.",
         "blobio fsck --root /var/lib/biod --repair-from mirror.example:1797",
     )
     command.add_root()
@@ -48,7 +49,8 @@ def run_fsck(arguments: list[str]) -> int:
     command.add_jobs()
     command.add_timeout()
     options = command.parse(arguments)
-    store = Root(root_for(options), create=False).local
+    root = Root(root_for(options), create=False)
+    store = root.local
 
     def tell(line: str) -> None:
         if not options.json:
@@ -79,11 +81,13 @@ def run_fsck(arguments: list[str]) -> int:
     for casualty in casualties:
         tell(_describe(casualty))
     tell(summary)
+    slots = slot_roots.fsck(root, options.jobs or cores(), tell)
     if options.json:
         result = {"blobs": count, "bytes": size, "damaged": damaged, "repaired": repaired}
         result |= {"missing": missing, "names": [each._asdict() for each in casualties]}
-        print(json.dumps(result | {"lost": sorted(lost | earlier - set(repaired))}, indent=2))
-    return NO if lost else OK
+        result |= {"lost": sorted(lost | earlier - set(repaired)), "slots": slots}
+        print(json.dumps(result, indent=2))
+    return NO if lost or slots["damaged"] else OK
 
 
 class _Checker(Observer):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 
+from blobio.cli import slot_roots
 from blobio.cli.command import Command, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import NO, OK, plural, report, say
@@ -12,7 +13,6 @@ from blobio.cli.sync_blobs import BlobCopier
 from blobio.cli.sync_names import NameCopier
 from blobio.errors import BlobioError, Refused, Unsupported
 from blobio.root import require_root
-from blobio.transport.local import LocalTransport
 from blobio.units import format_size
 from blobio.unix.parallel import batched, cores, parallel_map
 
@@ -29,6 +29,7 @@ def run_sync(arguments: list[str]) -> int:
     command = Command(
         "sync",
         "Copy to TO every blob that FROM has and TO lacks, and then each name's new versions.\n"
+        "From one fs: root to another, copy the slots' shares too.\n"
         "Nothing is deleted. Exits 1 if a name's history differs between the two.",
         "blobio sync localhost:1797 fs:/mnt/backup/blobs",
     )
@@ -43,8 +44,7 @@ def run_sync(arguments: list[str]) -> int:
         transport_for(options, options.source) as source,
         transport_for(options, options.target) as target,
     ):
-        if isinstance(target, LocalTransport):
-            target.create()
+        target.create()
         pin, status = _new_pin(target) if _has_names(source) else ("", OK)
         blobs = BlobCopier(source, target, pin)
         failed, summary = _copy_blobs(source, blobs, options.jobs or cores())
@@ -54,6 +54,7 @@ def run_sync(arguments: list[str]) -> int:
             status = max(status, names.copy_all())
             summary += f"; {plural(names.versions, 'version')} of {plural(names.names, 'name')}"
             target.release(pin)
+        status = max(status, slot_roots.sync(source, target))
     print(summary)
     return status
 

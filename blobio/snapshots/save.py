@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from blobio.transport.base import Transport
 
 _BATCH, _BATCH_BYTES = 512, 7 << 20
-_ATTEMPTS = 5
+_ATTEMPTS = 8
 
 # A depth, a path, and the entry and stamp if they are known; of a hard link, its inode too
 Found = tuple[int, str, Entry | None, Stamp | None, bytes]

@@ -125,10 +125,10 @@ def test_name_and_names(client, say):
 @pytest.mark.parametrize(
     "name", ["", "spaces/s/x", "n@3", "n@2030-06-01", sha256(b""), "n ", "a\n"]
 )
-def test_a_name_that_would_mislead_is_refused(name, client, root, folder):
+def test_a_name_that_would_mislead_is_refused(name, client, folder):
     with pytest.raises(blobio.UsageError):
         client.save(make(folder, {}), name)
-    assert not root.exists()
+    assert list(client.listing()) == []  # which also shows that `connect` made the root
 
 
 def test_forget(client, say):
