@@ -13,10 +13,10 @@ from blobio.cli.command import Command, root_for
 from blobio.cli.report import NO, OK
 from blobio.root import Root
 from blobio.spaces import describe_spaces, format_spaces
-from blobio.store.layout import Layout
 from blobio.store.space import FreeSpace
 from blobio.text import one_line
 from blobio.units import format_size
+from blobio.unix.disk import Disk
 from blobio.unix.status_socket import read_counters
 
 
@@ -58,7 +58,10 @@ def _gather(root: str) -> dict[str, Any]:
         status |= counters
         status["uptime_seconds"] = round(time.time() - status.pop("started"), 3)
         if cache := status.pop("cache"):
-            status["dirty"] = sum(1 for _ in Layout(f"{root}/data", without=cache).all_udigs())
+            from blobio.tiers.store import TieredStore
+            from blobio.tiers.upstream import Upstream
+
+            status["dirty"] = TieredStore(f"{root}/data", Disk(), cache, Upstream()).count_dirty()
         status["processes"] = _processes(status["pid"])
     status["spaces"] = describe_spaces(Root(root, create=False), status.get("spaces"))
     return status
