@@ -7,8 +7,7 @@ from collections.abc import Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
-import zfec
-
+from blobio.slots import parity
 from blobio.slots.hashes import block_hash
 from blobio.slots.layout import Shape
 from blobio.slots.reader import Segment
@@ -16,6 +15,7 @@ from blobio.slots.segment_buffer import Chunk, SegmentBuffer
 from blobio.unix.parallel import batched, cores
 
 _BATCH_BYTES = 4 << 20  # of all the shares together
+_WORTH_LOADING = 1 << 20
 _MOST_SEGMENTS = 256
 _MOST_THREADS = 3
 
@@ -30,13 +30,15 @@ class Batch(NamedTuple):
 
 
 def encode_all(shape: Shape, segments: SegmentBuffer, numbers: Collection[int]) -> Iterator[Batch]:
-    encoder = zfec.Encoder(shape.k, shape.n)
+    encoder = (parity.fastest if segments.size > _WORTH_LOADING else parity.with_zfec)(
+        shape.k, shape.n
+    )
 
     def encode(batch: list[Segment]) -> Batch:
         runs: dict[int, list[Chunk]] = {number: [] for number in numbers}
         leaves: dict[int, list[bytes]] = {number: [] for number in numbers}
         for salt, ciphertext in batch:
-            lead, blocks = salt[: shape.salt_size], encoder.encode(_pieces(ciphertext, shape.k))
+            lead, blocks = salt[: shape.salt_size], encoder(ciphertext)
             for number in numbers:
                 runs[number] += lead, blocks[number]
                 leaves[number].append(block_hash(lead, blocks[number]))
@@ -50,7 +52,7 @@ def encode_all(shape: Shape, segments: SegmentBuffer, numbers: Collection[int]) 
         yield from map(encode, batches)
         return
     threads = min(cores(), _MOST_THREADS)
-    with ThreadPoolExecutor(threads) as pool:  # zfec and SHA-256 both release the GIL
+    with ThreadPoolExecutor(threads) as pool:  # the encoders and SHA-256 release the GIL
         ahead: deque[Future[Batch]] = deque()
         for batch in batches:
             ahead.append(pool.submit(encode, batch))
@@ -58,9 +60,3 @@ def encode_all(shape: Shape, segments: SegmentBuffer, numbers: Collection[int]) 
                 yield ahead.popleft().result()
         while ahead:
             yield ahead.popleft().result()
-
-
-def _pieces(ciphertext: bytes, k: int) -> tuple[memoryview, ...]:
-    view = memoryview(ciphertext + bytes(-len(ciphertext) % k))
-    size = len(view) // k
-    return tuple(view[at : at + size] for at in range(0, len(view), size))

@@ -100,7 +100,8 @@ class Writer:
 
     def repair(self, survey: Survey, force: bool) -> bool:
         """Complete the best version of a verified survey. Return whether that took a write."""
-        if not needs_repair(survey):
+        takes_vote = force and not survey.electorate().has_quorum
+        if not (takes_vote or needs_repair(survey)):
             return False
         self._restore(survey, force=force)
         return True

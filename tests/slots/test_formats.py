@@ -8,13 +8,14 @@ import sys
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.harness import need
 from support.slot_grid import DATA_AT, tahoe_fixture
 
-from biod.slots.container import Container
 from blobio import ProtocolError, TooLarge, UsageError, slots
-from blobio.slots import Cap, caps, hashes, layout, merkle, placement, wire
+from blobio.slots import Cap, caps, hashes, layout, merkle, parity, placement, wire
 from blobio.slots.errors import BadShare
 from blobio.slots.members import read_members
+from blobio.slots.storage.container import Container
 
 FIXTURES = ["sdmf-empty", "sdmf-13", "sdmf-5k-seq3", "mdmf-empty", "mdmf-300k", "mdmf-2of4-edited"]
 KEY, PRINT = "a" * 26, "a" * 52
@@ -196,9 +197,24 @@ def test_the_server_side_loads_no_extra_and_nothing_heavy():
     script = "import sys, biod.slots.verbs; print(*sys.modules)"
     home = f"import sys; sys.path[:] = {sys.path!r}; "
     loaded = subprocess.check_output([sys.executable, "-S", "-c", home + script], text=True).split()
-    assert "biod.slots.journal" in loaded
+    assert "blobio.slots.storage.journal" in loaded
     assert not {"cryptography", "zfec", "re", "typing", "dataclasses"} & set(loaded)
 
 
 def test_every_public_name_loads():
     assert [getattr(slots, name).__name__ for name in dir(slots)] == sorted(slots.__all__)
+
+
+@given(
+    st.integers(1, 12), st.integers(1, 243), st.integers(1, 5000), st.randoms(use_true_random=True)
+)
+def test_isal_makes_the_blocks_that_zfec_does(k, spare, size, dice):
+    need(library := parity._load_isal(), "ISA-L, from pyeclib")
+    segment, n = dice.randbytes(size), k + spare
+    expected = list(map(bytes, parity.with_zfec(k, n)(segment)))
+    assert list(map(bytes, parity._with_isal(library, k, n)(segment))) == expected
+
+
+def test_an_encoder_that_disagrees_with_zfec_is_not_used(monkeypatch):
+    monkeypatch.setattr(parity, "_with_isal", lambda *_: lambda segment: [segment] * 3)
+    assert list(map(bytes, parity.fastest.__wrapped__(2, 3)(b"ab")))[:2] == [b"a", b"b"]
