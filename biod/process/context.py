@@ -78,7 +78,7 @@ class Context(Observer):
             self.on_progress()
 
     def guard_min_free(self, unwritten: int) -> None:
-        if self.root.space.floor:
+        if self.config.min_free:
             self.root.space.require(unwritten)
 
     def should_yield(self) -> bool:

@@ -29,6 +29,7 @@ parser.add_argument("--rounds", type=int, default=5)
 parser.add_argument("--blobs", type=int, default=1_000_000, help="the size of the large store")
 parser.add_argument("--records", type=int, default=10_000_000, help="the size of the audit log")
 parser.add_argument("--keys", type=int, default=1_000_000, help="the size of the keyed caches")
+parser.add_argument("--files", type=int, default=100_000, help="the size of the large folder")
 parser.add_argument("--folder", help="where to put the roots (default: the temporary folder)")
 options = parser.parse_args()
 if unknown := set(options.suites) - set(SUITES):

@@ -291,3 +291,8 @@ def test_a_failing_fsync_is_never_acknowledged(serve, tmp_path):
         assert blob_file(server.root, sha(b"%d" % step)).exists() == (step == 2)
         assert "Input/output error" in server.log()
         server.kill()
+
+
+def test_a_disk_below_min_free_does_not_trouble_the_start(serve):
+    server = serve("--min-free", "1000000T")
+    assert "warning" not in server.log() and server.offer(b"x") == NO
