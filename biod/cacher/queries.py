@@ -129,9 +129,9 @@ class Queries:
     def _respond(self, client: _Client) -> None:
         was_blocked = bool(client.unsent)
         try:
-            client.unsent = client.unsent or self._answer(client)
-            if client.unsent:
-                client.unsent = client.unsent[client.socket.send(client.unsent) :]
+            while unsent := client.unsent or self._answer(client):
+                client.unsent = unsent  # in case none of it goes
+                client.unsent = unsent[client.socket.send(unsent) :]
         except BlockingIOError:
             pass
         except OSError:
@@ -147,26 +147,27 @@ class Queries:
         client.socket.close()
 
     def _answer(self, client: _Client) -> bytes:
-        data, answers, start = client.unread, [], 0
+        """Take one batch, if it has come whole, so that the client can read during the next."""
+        data = client.unread
         if client.name == packets.PLAIN_STREAM:
-            start = len(data) - len(data) % PLAIN_REQUEST.size
-            client.unread = data[start:]
-            if (answer := self._answer_plain(data[:start], client)) is None:
+            if not (end := len(data) - len(data) % PLAIN_REQUEST.size):
+                return b""
+            client.unread = data[end:]
+            if (answer := self._answer_plain(data[:end], client)) is None:
                 raise ConnectionError
             return answer
-        while len(data) - start >= COUNT.size:
-            (count,) = COUNT.unpack_from(data, start)
-            if count > packets.MOST_IN_BATCH:
-                raise ConnectionError
-            if (end := start + COUNT.size + count * KEY_SIZE) > len(data):
-                break
-            generation = self._database.current
-            entries = generation.use(data[start + COUNT.size : end])
-            answers.append(GENERATION.pack(generation.number))
-            answers += [entries] if client.name == packets.ENTRIES else _places(entries)
-            start = end
-        client.unread = data[start:]
-        return b"".join(answers)
+        if len(data) < COUNT.size:
+            return b""
+        (count,) = COUNT.unpack_from(data)
+        if count > packets.MOST_IN_BATCH:
+            raise ConnectionError
+        if (end := COUNT.size + count * KEY_SIZE) > len(data):
+            return b""
+        client.unread = data[end:]
+        generation = self._database.current
+        entries = generation.use(data[COUNT.size : end])
+        found = entries if client.name == packets.ENTRIES else b"".join(_places(entries))
+        return GENERATION.pack(generation.number) + found
 
     def _answer_plain(self, requests: bytes, client: _Client | None) -> bytes | None:
         """Return None if the places cannot be given now."""

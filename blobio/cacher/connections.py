@@ -23,7 +23,8 @@ Value = bytes | bytearray | memoryview
 Result = TypeVar("Result")
 
 ABSENT = bytes(packets.VERSION.size).hex()  # the tag of a key that has no value
-_PART = 128
+_PART = 128  # keys in one lookup
+_AHEAD = 16 * _PART
 
 
 def _nothing() -> None:
@@ -99,23 +100,20 @@ class _FileGone(Exception):
 def _look_up(
     connection: Connection, name: str, keys: Sequence[Key]
 ) -> Iterator[tuple[int, Iterable[Fields]]]:
-    """Yield the answers in parts, each with its generation. The server works one part ahead."""
-
-    def ask(start: int) -> list[bytes]:
-        if hashed := list(map(hash_key, keys[start : start + _PART])):
-            connection.write(COUNT.pack(len(hashed)) + b"".join(hashed))
-        return hashed
-
+    """Yield the answers in parts, each with its generation. The server works on ahead meanwhile."""
     form = ENTRY if name == packets.ENTRIES else PLACE
-    following = ask(0)
-    for start in range(0, len(keys), _PART):
-        answer = connection.read_exactly(GENERATION.size + form.size * len(following))
-        asked, following = following, ask(start + _PART)
-        entries: Iterable[Any] = form.iter_unpack(answer[GENERATION.size :])
-        if form is PLACE:  # an earlier release's server has no checksums
-            pairs = zip(asked, entries, strict=True)
-            entries = [(key, *place, packets.UNCHECKED, 0) for key, place in pairs]
-        yield GENERATION.unpack_from(answer)[0], entries
+    for window in range(0, len(keys), _AHEAD):
+        parts = []
+        for start in range(window, min(len(keys), window + _AHEAD), _PART):
+            parts.append(asked := list(map(hash_key, keys[start : start + _PART])))
+            connection.write(COUNT.pack(len(asked)) + b"".join(asked))
+        for asked in parts:
+            answer = connection.read_exactly(GENERATION.size + form.size * len(asked))
+            entries: Iterable[Any] = form.iter_unpack(answer[GENERATION.size :])
+            if form is PLACE:  # an earlier release's server has no checksums
+                pairs = zip(asked, entries, strict=True)
+                entries = [(key, *place, packets.UNCHECKED, 0) for key, place in pairs]
+            yield GENERATION.unpack_from(answer)[0], entries
 
 
 class Changed(Refused):
