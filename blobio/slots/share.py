@@ -11,7 +11,24 @@ from blobio.slots.keys import authenticate, authenticate_proposal
 from blobio.slots.layout import STAMP, Front, Version, parse_front
 from blobio.slots.server import Listing, Server
 
-SURVEYED = [(0, 8 << 10), (-trailer.LONGEST, trailer.LONGEST)]  # a small file comes whole
+_FIRST_READ = 8 << 10  # a small file comes whole with its header
+_USUAL_TRAILER = 1 << 10
+
+
+def list_shares(server: Server, index: str) -> Listing:
+    """Read the start and the trailer of each share, all at one moment."""
+    listing = server.read(index, [(0, _FIRST_READ), (-_USUAL_TRAILER, _USUAL_TRAILER)])
+    if any(map(_has_long_trailer, listing.readings)):
+        return server.read(index, [(0, _FIRST_READ), (-trailer.LONGEST, trailer.LONGEST)])
+    return listing
+
+
+def _has_long_trailer(reading: wire.Reading) -> bool:
+    try:
+        front = parse_front(b"".join(reading.pieces[:1]), reading.size)
+    except BadShare:
+        return False
+    return _USUAL_TRAILER < reading.size - front.offsets.end <= trailer.LONGEST
 
 
 class Home:

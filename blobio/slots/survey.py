@@ -14,7 +14,7 @@ from blobio.slots.errors import BadShare, NotEnoughShares, ShareReplaced, warn
 from blobio.slots.layout import Shape, Version
 from blobio.slots.quorum import Electorate, proposal_of
 from blobio.slots.server import Listing, Server
-from blobio.slots.share import SURVEYED, Home, Share, holdings, numbers_of, versions_of
+from blobio.slots.share import Home, Share, holdings, list_shares, numbers_of, versions_of
 from blobio.slots.trailer import Ballot
 
 
@@ -31,7 +31,7 @@ class Survey:
         self._silences = {server: server.silence() for server in servers}
         self.index = cap.storage_index
         for server in servers:
-            self._calls.start(server, partial(server.read, self.index, SURVEYED))
+            self._calls.start(server, partial(list_shares, server, self.index))
 
     def gather(self, grace: float, new: Shape | None = None, needs_quorum: bool = False) -> Survey:
         """`new` is given for a slot that is about to be created."""

@@ -95,7 +95,7 @@ def test_a_range_an_edit_and_an_append_move_only_their_segments(grid):
 
     assert moved(lambda: slot.read(20 * SEGMENT + 5, 4096)) < 2 * SEGMENT
     assert moved(lambda: slot.edit(20 * SEGMENT + 5, b"x" * 4096)) < 6 * SEGMENT
-    assert moved(lambda: slot.append(b"y")) < 3 * SEGMENT
+    assert moved(lambda: slot.append(b"y")) < 2 * SEGMENT
     assert (
         slot.read() == data[: 20 * SEGMENT + 5] + b"x" * 4096 + data[20 * SEGMENT + 4101 :] + b"y"
     )

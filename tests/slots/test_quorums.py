@@ -21,7 +21,7 @@ from support.slot_grid import (  # noqa: F401
 )
 
 from blobio import NoSpace, Unavailable, slots
-from blobio.slots import proposer, turn, writer
+from blobio.slots import proposer, share, turn, writer
 from blobio.slots.errors import BadShare
 from blobio.slots.trailer import LONGEST, Ancestry, Ballot, Proposal, Trailer, parse_trailer
 
@@ -232,6 +232,13 @@ def test_a_trailer_round_trips_and_shows_any_changed_byte(trailer, data):
     packed[data.draw(st.integers(0, len(packed) - 1))] ^= 1
     with pytest.raises(BadShare):
         parse_trailer(bytes(packed))
+
+
+def test_a_trailer_with_many_voters_takes_a_second_read(farm, monkeypatch):
+    monkeypatch.setattr(share, "_USUAL_TRAILER", 100)
+    slot = farm.connect().create(b"a")
+    slot.append(b"b")
+    assert farm.connect(farm.servers[:4]).open(slot.cap).read() == b"ab"  # with no warning
 
 
 def test_the_longest_trailer_is_within_a_surveys_reach():

@@ -8,7 +8,7 @@ import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from support.harness import BIOD, MIB, cli, run, wait_until
+from support.harness import BIOD, MIB, cli, run
 from support.slot_grid import Farm, bucket, create_on, heard_warnings
 from support.slot_wire import Slots, write
 
@@ -56,7 +56,7 @@ def test_a_gap_takes_no_blocks(server):
         assert slot.readv((30 * MIB - 1, 3), (-2, 2)) == {0: [b"\0x\0", b"\0y"]}
 
 
-def test_only_slots_that_nobody_renewed_expire_and_only_if_asked(serve):
+def test_only_slots_that_nobody_renewed_expire(serve):
     server = serve()
     caps = lapsed, renewed, half = [create_on(server, n=2) for _ in range(3)]
     for path in [
@@ -67,18 +67,16 @@ def test_only_slots_that_nobody_renewed_expire_and_only_if_asked(serve):
         whole, ten_days_ago = path.read_bytes(), int(time.time()) + 21 * 86400
         path.write_bytes(whole[:104] + ten_days_ago.to_bytes(4) + whole[108:])
     cli("slot", "renew", renewed.verifier(), "--grid", server.address)
-    with Slots(server, "7" * 25 + "a") as old, Slots(server, "a" * 26) as new:  # with no leases
-        old.store(write(0, 0, b"x"))
-        new.store(write(0, 0, b"x"))
-        os.utime(old.folder / "0", (1, 1))
-    for flags in (["--slot-expire", "11d"], ["--slot-expire", "9d"]):
+    for age, survivors in [("11d", [True, True, True]), ("9d", [False, True, True])]:
+        with Slots(server, "z" * 25 + "y") as last, Slots(server, "a" * 26) as new:  # no leases
+            last.store(write(0, 0, b"x"))
+            new.store(write(0, 0, b"x"))
+        os.utime(last.folder / "0", (1, 1))
         server.kill()
-        server = serve(*flags)
-        if "11d" in flags:
-            wait_until(lambda: not old.folder.exists())
-    wait_until(lambda: not bucket(server, lapsed).exists())
-    assert [bucket(server, cap).exists() for cap in caps] == [False, True, True]
-    assert new.folder.exists() and f"slot {lapsed.storage_index} has expired" in server.log()
+        server = serve("--slot-expire", age)
+        server.await_log(f"slot {last.index} has expired")
+        assert [bucket(server, cap).exists() for cap in caps] == survivors
+        assert new.folder.exists() and not last.folder.exists()
 
 
 @pytest.mark.parametrize("flags", [["--slot-expire", "31"], ["--slot-expire", "9d", "--retain"]])
