@@ -20,20 +20,27 @@ if TYPE_CHECKING:
     from biod.requests.listeners import Arrival, Listener
 
 _BRIEF_WAIT = 0.005
-_WORTH_A_FORK = 0.05  # with no pool, a parked connection's next request costs a new process
+_WORTH_A_FORK = 0.05  # a forked worker waits longer, since the next request may need another
 
 
-def serve(context: Context, arrival: Arrival, data: bytes, handoff: Handoff | None = None) -> None:
+def serve(
+    context: Context,
+    arrival: Arrival,
+    data: bytes,
+    handoff: Handoff | None = None,
+    park_after: float = _WORTH_A_FORK,
+) -> None:
     """With a handoff, a connection that falls idle between requests goes back to the master."""
     fd, dialect, peer = arrival
     context.beat()
     try:
         connection = dispatch.connect(context, dialect, fd, fd, data)
         if handoff:
-            connection.park_after = _BRIEF_WAIT if context.config.prefork else _WORTH_A_FORK
+            connection.park_after = park_after
         dispatch.serve(connection, dialect, peer)
         if handoff and connection.is_parked:
             begun = connection.peek(READ_AHEAD).lstrip(b"\r\n")
+            context.row[BEAT] = 0  # or the master might fork for it, with this worker about free
             handoff.send(arrival, begun, is_idle=not begun)
     finally:
         os.close(fd)
@@ -59,7 +66,7 @@ def run_pool_worker(context: Context, listeners: list[Listener], handoff: Handof
             return
         if work:
             row[CONNECTIONS] += 1
-            serve(context, *work, handoff)
+            serve(context, *work, handoff, _BRIEF_WAIT)
 
 
 def _accept(context: Context, listener: Listener, handoff: Handoff) -> tuple[Arrival, bytes] | None:

@@ -13,6 +13,7 @@ from blobio.store.intake import Intake
 from blobio.tenure import PRIVATE
 from blobio.text import one_line
 from blobio.units import format_size
+from blobio.unix.disk import names_in
 from blobio.unix.parallel import batched
 
 Check = Callable[[Version | None], None]  # raises unless this may be replaced
@@ -30,9 +31,13 @@ def describe_spaces(root: Root, quotas: Mapping[str, int] | None) -> dict[str, d
         after, folder = page[0].name, f"{SPACES}{name}/"
         if after.startswith(folder):
             after = max(after, folder + PAST_KEYS)
+    # A bucket keeps its root's names, and only the server can ask it.
+    has_bucket = not catalog.page(SPACES, "", 1) and any(
+        folder.startswith("cache-") for folder in names_in(root.local.data)
+    )
     spaces = {}
     for name in sorted(names):
-        keys, size = catalog.usage(name)
+        keys, size = (None, None) if has_bucket else catalog.usage(name)
         spaces[name] = {
             "keys": keys,
             "bytes": size,
@@ -47,8 +52,9 @@ def format_spaces(spaces: Mapping[str, Mapping[str, Any]]) -> list[str]:
     for name, row in spaces.items():
         quota = format_size(row["quota_bytes"]) if row["quota_bytes"] else "-"
         quota = "not declared" if row["declared"] is False else quota
-        size = format_size(row["bytes"])
-        lines.append(f"{one_line(name):<24}{row['keys']:>14,}{size:>14}{quota:>14}")
+        is_known = row["keys"] is not None
+        keys, size = (f"{row['keys']:,}", format_size(row["bytes"])) if is_known else ("?", "?")
+        lines.append(f"{one_line(name):<24}{keys:>14}{size:>14}{quota:>14}")
     return lines
 
 

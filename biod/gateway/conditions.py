@@ -8,11 +8,11 @@ import time
 from biod.gateway.heads import Head, HttpError
 
 _TAG = re.compile(rb'(W/)?"([^"]*)"')
-_CONDITIONS = (b"if-match", b"if-none-match", b"if-unmodified-since", b"if-modified-since")
+_CONDITIONS = {b"if-match", b"if-none-match", b"if-unmodified-since", b"if-modified-since"}
 
 
 def is_conditional(head: Head) -> bool:
-    return not head.headers.keys().isdisjoint(_CONDITIONS)
+    return not _CONDITIONS.isdisjoint(head.headers)
 
 
 def check(head: Head, tag: str | None, modified: int | None = None) -> bool:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
 
 import httptools
 
 from blobio.errors import BlobioError
 
 MAX_HEAD = 16 << 10
-TLS_HANDSHAKE = b"\x16"
-HOST = re.compile(rb"(\[[\w:.%]+\]|[\w.~%!$&'()*+,;=-]*)(:\d*)?")
+_TLS_HANDSHAKE = b"\x16"
+_HOST = re.compile(rb"(\[[\w:.%]+\]|[\w.~%!$&'()*+,;=-]*)(:\d*)?")
 _REQUEST_LINE = re.compile(rb"[\w!#$%&'*+.^`|~-]+ \S+ HTTP/(\d)\.(\d)\r\n")
 _ABSOLUTE = re.compile(rb"https?://([^/?]+)/?(.*)", re.IGNORECASE)
 _OTHER_VERSION = "this server speaks HTTP/1.1"
@@ -35,10 +36,15 @@ class WrongPort(HttpError):
         super().__init__(400, f"This port speaks {scheme.upper()}; use an {scheme}:// address")
 
 
+@lru_cache(16)
+def is_host(text: bytes) -> bool:
+    return _HOST.fullmatch(text) is not None
+
+
 def is_foreign(data: bytes) -> bool:
     """Does a connection begin with a TLS handshake, or with a whole line that is not HTTP's?"""
     end = data.find(b"\n")
-    return data[:1] == TLS_HANDSHAKE or (end > 1 and data.find(b" HTTP/", 0, end) < 0)
+    return data[:1] == _TLS_HANDSHAKE or (end > 1 and data.find(b" HTTP/", 0, end) < 0)
 
 
 class Head:
@@ -71,7 +77,7 @@ class Head:
             raise HttpError(400, "HTTP/1.1 needs a Host header")
         if self.target[:1] != b"/":
             self._read_other_target()
-        if not HOST.fullmatch(self.headers.get(b"host", b"")):
+        if not is_host(self.headers.get(b"host", b"")):
             raise HttpError(400, "Host must be a host, and perhaps a port")
         self.keep_alive = self._wants_keep_alive()
         self.size = self._body_size()

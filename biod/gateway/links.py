@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from urllib.parse import urlencode
 
-from biod.gateway.heads import HOST, HttpError
+from biod.gateway.heads import HttpError, is_host
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def base_url(exchange: Exchange) -> str:
     port = _first(exchange, b"x-forwarded-port")
     if port not in (b"", _USUAL_PORTS[scheme]) and b":" not in host.rpartition(b"]")[2]:
         host += b":" + port
-    if host[:1] in (b"", b":") or not HOST.fullmatch(host):
+    if host[:1] in (b"", b":") or not is_host(host):
         raise HttpError(400, "the Host or forwarded host must name this server")
     return f"{scheme.decode()}://{host.decode()}{base_path(exchange)}"
 

@@ -10,11 +10,13 @@ from biod.gateway.exchange import JSON, TEXT, Exchange
 from biod.gateway.heads import HttpError
 from blobio import udig as udigs
 from blobio.errors import Conflict, NotFound, UsageError
-from blobio.names import NAMES_PAGE, Catalog, Version, check_name, no_such_name
+from blobio.names import Catalog, Version, check_name, no_such_name
 from blobio.tenure import COLLECTABLE, DEFAULT_GRACE
 from blobio.units import parse_count, parse_seconds
 from blobio.wire import bodies
 from blobio.wire.framed import NAME_READS, NAME_WRITES
+
+_PAGE = 400  # it and one more must fit in a catalog's page
 
 
 def collection(exchange: Exchange) -> None:
@@ -89,7 +91,7 @@ def _set(catalog: Catalog, name: str, udig: str, expected: str) -> Version:
 
 
 def _limit(exchange: Exchange) -> int:
-    return min(parse_count(exchange.query().get("limit", str(NAMES_PAGE))), NAMES_PAGE)
+    return min(parse_count(exchange.query().get("limit", str(_PAGE))), _PAGE)
 
 
 def _send_version(exchange: Exchange, status: int, version: Version) -> None:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import takewhile
 
 from blobio.blob import Blob
 from blobio.errors import Denied, Failure, not_found
 from blobio.names import SPACES, Catalog, Version
 from blobio.root import Root
 from blobio.store.base import Pin, Store
+from blobio.store.files import FileBlob
 from blobio.store.intake import Intake
-from blobio.tenure import PRIVATE
+from blobio.tenure import PRIVATE, WORDS
 
 _PAST_SPACES = SPACES[:-1] + chr(ord("/") + 1)  # sorts just after every name of a space
 
@@ -20,6 +22,7 @@ class PublicStore(Store):
 
     def __init__(self, root: Root) -> None:
         self._local, self._store = root.local, root.store
+        self._private = f"{root.local.data}/{WORDS[PRIVATE]}/"
 
     def _are_hidden(self, udigs: Sequence[str]) -> list[bool]:
         if self._store.cache_name:
@@ -27,7 +30,9 @@ class PublicStore(Store):
 
             assert isinstance(self._store, TieredStore)
             return self._store.are_hidden(udigs)
-        if not self._local.packs():  # so it has never had a space
+        if not (packs := self._local.packs()):  # so it has never had a space
+            return [False] * len(udigs)
+        if all(packs.tenures(udigs)):  # all are packed, and above private
             return [False] * len(udigs)
         # One that is missing now might be private a moment later.
         return [tenure in (PRIVATE, None) for tenure in self._local.tenures(udigs)]
@@ -43,7 +48,17 @@ class PublicStore(Store):
         return [None if number is None or next(hidden) else number for number in numbers]
 
     def open(self, udig: str) -> Blob:
-        return self._store.open(self.shown(udig))
+        if self._store is not self._local:
+            return self._store.open(self.shown(udig))
+        blob = self._local.open(udig)
+        if isinstance(blob, FileBlob) and not blob.path.startswith(self._private):
+            return blob  # the usual case costs nothing more
+        try:
+            self.shown(udig)
+        except BaseException:
+            blob.close()
+            raise
+        return blob
 
     def open_part(self, udig: str) -> Blob:
         return self._store.open_part(self.shown(udig))
@@ -97,8 +112,8 @@ class _PublicCatalog(Catalog):
 
     def page(self, prefix: str, after: str, limit: int) -> list[Version]:
         page = self._catalog.page(prefix, after, limit)
-        shown = [version for version in page if not version.name.startswith(SPACES)]
-        if page and page[-1].name.startswith(SPACES):  # leap over the rest of them
+        shown = list(takewhile(lambda version: not version.name.startswith(SPACES), page))
+        if len(shown) < len(page):  # leap over the spaces
             if _PAST_SPACES.startswith(prefix):
                 shown += filter(None, self._catalog.latest([_PAST_SPACES]))
             shown += self._catalog.page(prefix, _PAST_SPACES, limit)

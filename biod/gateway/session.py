@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 
 from biod.gateway.exchange import Exchange
-from biod.gateway.heads import MAX_HEAD, TLS_HANDSHAKE, Head, HttpError, WrongPort, is_foreign
+from biod.gateway.heads import MAX_HEAD, Head, HttpError, WrongPort, is_foreign
 from biod.gateway.public import PublicStore
 from biod.gateway.refusals import closing_response, refuse
 from biod.gateway.routes import preload as preload
@@ -76,8 +76,11 @@ def _serve_requests(verbs: Verbs, connection: Connection, scheme: str) -> None:
 
 
 def _read_head(connection: Connection, scheme: str) -> Head | None:
-    if (scheme == HTTPS and not connection.is_encrypted) or connection.peek(1) == TLS_HANDSHAKE:
+    begun = connection.peek(MAX_HEAD)
+    if (scheme == HTTPS and not connection.is_encrypted) or is_foreign(begun):
         raise WrongPort(scheme)
+    if begun[:1].isalpha() and (end := begun.find(b"\r\n\r\n")) > 0:  # as nearly all come
+        return Head(connection.read_exactly(end + 4))
     connection.deadline = time.monotonic() + connection.context.config.request_timeout
     text, room = b"", MAX_HEAD
     while True:

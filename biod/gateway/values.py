@@ -9,7 +9,13 @@ from biod.gateway import conditions, transfer
 from biod.gateway.exchange import TEXT, Exchange
 from biod.gateway.heads import HttpError
 from blobio.blob import Blob
-from blobio.errors import NotFound
+from blobio.errors import NotFound, Unavailable
+
+_ATTEMPTS = 100
+
+
+class Replaced(Exception):
+    """A value could not be opened, since it went just after it was found."""
 
 
 class Value(NamedTuple):
@@ -62,8 +68,7 @@ def serve(values: Values, key: bytes) -> None:
     """Answer a GET, HEAD or DELETE, and take any other method as a PUT."""
     exchange = values.exchange
     if exchange.head.method in (b"GET", b"HEAD"):
-        values.begin("get")
-        send(exchange, values.find(key))
+        get(values, key)
     elif exchange.head.method == b"DELETE":
         delete(values, key)
         exchange.respond(204)
@@ -71,9 +76,21 @@ def serve(values: Values, key: bytes) -> None:
         exchange.respond(201 if put(values, key) else 200, TEXT)
 
 
-def send(exchange: Exchange, value: Value | None) -> None:
-    if value is None:
-        raise missing()
+def get(values: Values, key: bytes, vet: Callable[[Value], Value] = lambda value: value) -> None:
+    """`vet` may refuse the value that is found."""
+    values.begin("get")
+    for _ in range(_ATTEMPTS):
+        if (value := values.find(key)) is None:
+            raise missing()
+        try:
+            _send(values.exchange, vet(value))
+            return
+        except Replaced:
+            pass
+    raise Unavailable("this key's value changes faster than it can be read")
+
+
+def _send(exchange: Exchange, value: Value) -> None:
     headers = (
         f'ETag: "{value.tag}"\r\nLast-Modified: {conditions.format_date(value.modified)}\r\n'
         "Cache-Control: private, no-cache\r\n"

@@ -6,7 +6,7 @@ import json
 
 from blobio.cli.command import Command, root_for
 from blobio.cli.report import OK, plural, say
-from blobio.errors import NotFound
+from blobio.errors import NotFound, Unsupported
 from blobio.root import Root
 from blobio.spaces import Space, describe_spaces, format_spaces
 from blobio.transport.local import local_netflow
@@ -31,10 +31,12 @@ def run_spaces(arguments: list[str]) -> int:
     root = Root(root_for(options), create=False)
     counters = read_counters(root.path) or {}
     spaces = describe_spaces(root, counters.get("spaces"))
-    if not options.empty:
+    if options.empty is None:
         print(json.dumps(spaces, indent=2) if options.json else "\n".join(format_spaces(spaces)))
     elif options.empty not in spaces:
         raise NotFound(f"there is no space {options.empty[:80]!r}; `blobio spaces` lists them")
+    elif spaces[options.empty]["keys"] is None:
+        raise Unsupported(f"its names are in the bucket; send the gateway DELETE /{options.empty}/")
     else:
         root.retains = bool(counters.get("retains"))
         _empty(Space(root, options.empty, local_netflow()), options.delete)

@@ -98,7 +98,7 @@ def test_conditional_writes_lose_no_update(web, path):
         own = Web(web.server)
         added = 0
         while added < 10:
-            own("GET", path)
+            assert own("GET", path) == 200
             status = own("PUT", path, b"%d" % (int(own.body) + 1), If_Match=own.header("ETag"))
             assert status in (200, 412)
             added += status == 200

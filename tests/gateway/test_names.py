@@ -7,7 +7,8 @@ import threading
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.harness import MIB, sha256
+from releases.installs import InstalledServer, last_release
+from support.harness import MIB, run, sha256
 from support.web import WEB, Web
 
 import blobio
@@ -39,13 +40,14 @@ def test_a_names_life(web):
     assert (web("DELETE", path, If_Match=f'"{one}"'), web("DELETE", path)) == (412, 204)
 
 
-@pytest.mark.parametrize("limit", [1, 2, 500])
+@pytest.mark.parametrize("limit", [1, 2, 6])
 def test_a_listings_pages_leap_over_the_spaces(serve_spaces, limit):
     web = Web(serve_spaces("[space.s]"))
-    names = ["a&b", "spaces", "spaces.", "spaces0", "spaces0/x", "z"]
+    names = ["a&b", "spaces", "spaces.", "spaces0", "spaces0/x", "z", "zz"]
     for name in names:
         assert web("PUT", f"/names/{name}", sha256(b"")) == 201
-        assert web("PUT", f"/s/keys/{name}", b"x") == 201
+    for key in range(limit % 3 * 2 + 1):  # the space's names fill pages, or lie within one
+        assert web("PUT", f"/s/keys/{key}", b"x") == 201
     for prefix in ("", "spaces", "spaces/", "z"):
         path, seen = f"/names?prefix={prefix}&limit={limit}", []
         while path:
@@ -88,6 +90,39 @@ def test_our_client_stashes_names_and_prunes(serve, model):
         assert catalog.forget("kept") == 1
         with pytest.raises(blobio.Denied, match="native port"):
             web.hold(PIN, udigs, PRIVATE)
+
+
+def test_a_folder_is_saved_and_restored_through_the_gateway(serve, tmp_path):
+    server = serve("--prefork", 2, "--read-token", "r", "--write-token", "w", listen=WEB)
+    (tmp_path / "in/sub").mkdir(parents=True)
+    (tmp_path / "in/sub/large").write_bytes(os.urandom(5 * MIB))
+    (tmp_path / "in/link").symlink_to("sub")
+
+    def command(token, *arguments, **options):
+        env = {"BLOBIO_TOKEN": token, "XDG_CACHE_HOME": tmp_path / "cache"}
+        return server.cli(*arguments, env=env, cwd=tmp_path, **options).stdout
+
+    command("r", "save", "in", "--as", "work", status=1)
+    command("w", "save", "in", "--as", "work")
+    command("r", "restore", "work@1", "out")
+    run("diff", "-r", "--no-dereference", tmp_path / "in", tmp_path / "out")
+    assert b"work" in command("r", "names")
+    command("w", "forget", "work")
+    command("w", "prune", "--delete")
+    assert command("r", "list") == b""
+
+
+def test_the_last_releases_gateway_is_said_to_have_no_names(root):
+    with InstalledServer(last_release(), root, listen=WEB) as server:
+        web = open_transport(new_dialer(server.address, 30))
+        for ask in (
+            lambda: web.catalog().latest(["a"]),
+            lambda: web.hold(PIN, []),
+            lambda: web.tenures([sha256(b"")]),
+        ):
+            with pytest.raises(blobio.Unsupported, match="too old"):
+                ask()
+        assert isinstance(next(web.stash_many([Blob(sha256(b"x"), 1, b"x")])), blobio.Unsupported)
 
 
 def test_our_client_hears_that_long_work_goes_on(serve):

@@ -1,6 +1,7 @@
 """Spaces: their tokens, what they hide, their quotas and their eviction."""
 
 import contextlib
+import json
 import os
 import random
 from collections import OrderedDict
@@ -8,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPException
 
 import pytest
-from support.harness import BIOD, MIB, damage, rounds, run, sha256, wait_until
+from support.harness import BIOD, MIB, cli, damage, rounds, run, sha256, wait_until
 from support.web import Web, digest, field, hex_of, metrics_of
 
 import blobio
@@ -240,6 +241,30 @@ def test_the_rules_and_read_only_hold_in_a_space(serve_spaces):
         ]
 
 
+def test_spaces_show_in_status_and_the_operator_can_empty_any(serve_spaces):
+    server = serve_spaces('[space.a]\nappend-only = true\nsize = "1G"\n[space.a-b]\n[space.gone]')
+    for name in ("a", "gone"):
+        assert Web(server)("PUT", f"/{name}/keys/k", os.urandom(2 * MIB)) == 201
+    server.configure('[space.a]\nappend-only = true\nsize = "1G"\n[space.a-b]')
+    assert server.reload()
+    root = ("--root", server.root)
+    assert json.loads(cli("status", "--json", *root).stdout)["spaces"] == {
+        "a": {"keys": 1, "bytes": 2 * MIB, "quota_bytes": 1 << 30, "declared": True},
+        "a-b": {"keys": 0, "bytes": 0, "quota_bytes": None, "declared": True},
+        "gone": {"keys": 1, "bytes": 2 * MIB, "quota_bytes": None, "declared": False},
+    }
+    table = cli("spaces", *root).stdout
+    assert table in cli("status", *root).stdout and b"not declared" in table
+    assert (
+        b"no space 'typo'" in cli("spaces", "--empty", "typo", "--delete", *root, status=1).stderr
+    )
+    assert b"would remove 1 key (2.0 MiB)" in cli("spaces", "--empty", "a", *root).stderr
+    assert disk_of(server.root) >= 4 * MIB
+    for name in ("a", "gone"):
+        cli("spaces", "--empty", name, "--delete", *root)
+    assert disk_of(server.root) < MIB and Web(server)("PUT", "/a/keys/k", b"new") == 201
+
+
 def test_mistakes_in_a_spaces_table_are_named(root, serve):
     serve().stop()
     for text, complaint in {
@@ -294,3 +319,19 @@ def test_random_use_and_kills_against_a_model(serve_spaces):
             wanted = {sha256(value) for held in spaces.values() for value in held.values()}
             with blobio.connect(server.addresses[1]) as blobs:
                 assert {udig for udig, _ in blobs.listing()} == wanted
+
+
+@pytest.mark.parametrize("size", [10, MIB + 1])
+def test_a_key_that_is_being_replaced_is_never_missing(serve_spaces, size):
+    server = serve_spaces("[space.s]", "--prefork", 4, "--no-sync")
+    writer, values = Web(server), [os.urandom(size) for _ in range(5)]
+    writer("PUT", "/s/keys/k", values[0])
+    with ThreadPoolExecutor(3) as pool:
+        writing = pool.submit(lambda: [writer("PUT", "/s/keys/k", each) for each in values * 10])
+
+        def read(web):
+            while not writing.done():
+                assert web("GET", "/s/keys/k") == 200 and web.body in values
+
+        list(pool.map(read, [Web(server), Web(server)]))
+    assert writing.result() == [200] * 50

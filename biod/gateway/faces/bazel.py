@@ -5,7 +5,7 @@ from __future__ import annotations
 from biod.gateway import values
 from biod.gateway.faces.action_result import NotAMessage, files_in, outputs
 from biod.gateway.objects import Objects
-from biod.gateway.values import Values
+from biod.gateway.values import Value, Values
 from blobio.blob import PAGE, Blob
 from blobio.errors import Corrupt, NotFound
 from blobio.udig import is_empty
@@ -18,16 +18,18 @@ def serve_action(actions: Values, key: bytes, objects: Objects) -> None:
     exchange.require(b"GET", b"HEAD", b"PUT", b"DELETE")
     if exchange.head.method in (b"PUT", b"DELETE"):
         values.serve(actions, key)
-        return
-    actions.begin("get")
-    value = actions.find(key)
-    if value and value.size <= MAX_MESSAGE:
-        with value.open() as blob:
-            result = Blob(blob.udig, value.size, data := blob.read())
-        if not _has_outputs(data, objects):
-            raise NotFound("an output of this action is gone")
-        value = value._replace(open=lambda: result)
-    values.send(exchange, value)
+    else:
+        values.get(actions, key, lambda value: _vetted(value, objects))
+
+
+def _vetted(value: Value, objects: Objects) -> Value:
+    if value.size > MAX_MESSAGE:
+        return value
+    with value.open() as blob:
+        result = Blob(blob.udig, value.size, data := blob.read())
+    if not _has_outputs(data, objects):
+        raise NotFound("an output of this action is gone")
+    return value._replace(open=lambda: result)
 
 
 def _has_outputs(result: bytes, objects: Objects) -> bool:

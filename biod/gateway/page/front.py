@@ -63,8 +63,11 @@ def _traffic(context: Context) -> Html:
 
 
 def _space_row(space: Space) -> tuple[object, ...]:
-    keys, size = space.usage()
     kind = "evicts" if space.evicts else "append-only" if space.is_append_only else ""
+    try:
+        keys, size = space.usage()
+    except BlobioError:  # the bucket is down
+        return space.name, kind, "?", "?", ""
     quota = join(tag("meter", value=size, max=space.quota), " ", format_size(space.quota))
     return space.name, kind, f"{keys:,}", format_size(size), quota if space.quota else "none"
 

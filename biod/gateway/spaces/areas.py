@@ -12,7 +12,7 @@ from biod.gateway import guard, transfer
 from biod.gateway.exchange import Exchange
 from biod.gateway.heads import HttpError
 from biod.gateway.objects import Objects
-from biod.gateway.values import Check, Value, Values
+from biod.gateway.values import Check, Replaced, Value, Values
 from blobio.blob import Blob
 from blobio.errors import Corrupt, NotFound
 from blobio.names import Version
@@ -46,9 +46,11 @@ class Area(Values):
         exchange.verbs.permit(verb)
 
     def find(self, key: bytes) -> Value | None:
-        value = self._value(self.space.find([self._key(key)])[0])
-        if value and self.exchange.request:
-            self.exchange.request.udig = value.tag
+        tried = value = None
+        while not value and (version := self.space.find([self._key(key)])[0]) not in (None, tried):
+            tried, value = version, self._value(version)  # with no blob, it may have been replaced
+        if (request := self.exchange.request) and (value or self._is_addressed):
+            request.udig = value.tag if value else f"sha256:{key.decode()}"
         return value
 
     def put(self, key: bytes, check: Check | None) -> bool:
@@ -114,10 +116,15 @@ class Area(Values):
         return self._unchecked_value(version)
 
     def _unchecked_value(self, version: Version) -> Value:
-        store, asked = self.exchange.verbs.context.store, self.exchange.head.headers
-        open_blob = store.open_part if b"range" in asked else store.open
         modified = version.time_ns // 10**9
-        return Value(version.udig, version.size, modified, lambda: open_blob(version.udig))
+        return Value(version.udig, version.size, modified, lambda: self._open(version.udig))
+
+    def _open(self, udig: str) -> Blob:
+        store, asked = self.exchange.verbs.context.store, self.exchange.head.headers
+        try:
+            return store.open_part(udig) if b"range" in asked else store.open(udig)
+        except NotFound:
+            raise Replaced from None
 
 
 class SpaceObjects(Objects):
