@@ -145,13 +145,16 @@ class Bucket(Upstream):
         found: dict[str, int | None] = {}
         try:
             for tenure in (OWNED, COLLECTABLE)[: 1 + self._has_collectable]:
-                if not self.s3.standing.cause and time.monotonic() >= self._slow_until:
+                if self._is_responsive():
                     self._ask_briefly(
                         FOLDERS[tenure], [u for u in udigs if not found.get(u)], found
                     )
         except (TimeoutError, Unavailable):
             self._slow_until = time.monotonic() + 5 * _PATIENCE
         return [found.get(udig) for udig in udigs]
+
+    def _is_responsive(self) -> bool:
+        return not self.s3.standing.cause and time.monotonic() >= self._slow_until
 
     def _ask_briefly(self, folder: str, udigs: list[str], found: dict[str, int | None]) -> None:
         listed = self.readers.submit(survey, self.s3, folder, udigs).result(_PATIENCE)
@@ -198,6 +201,8 @@ class Bucket(Upstream):
         return None
 
     def keep(self, udigs: Sequence[str]) -> Sequence[Failure | None]:
+        if not self._is_responsive():
+            return [Unavailable(f"{self.s3.url} is down or slow")] * len(udigs)
         return list(self.readers.map(self._keep, udigs))
 
     def _keep(self, udig: str) -> Failure | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import _thread
 import os
 
+from blobio.blob import Blob, StreamedBlob, verified_whole
 from blobio.errors import ELOOP, Unavailable, refusal
 from blobio.tenure import OWNED
 from blobio.tiers.identity import fingerprint
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterator, Sequence
 
     from blobio.address import Address
-    from blobio.blob import Blob
     from blobio.errors import Failure
     from blobio.tiers.source import Source
     from blobio.transport.base import Transport
@@ -79,6 +79,15 @@ class _ParentSessions(Sessions):
 
 class _Parent(Remote):
     sessions: _ParentSessions
+
+    def open(self, udig: str) -> Blob:
+        """A large blob is left unverified, since Failover hashes it in any case."""
+        reply = self.sessions.ask("get", udig)
+        blob = StreamedBlob(udig, reply.size, reply.chunks(), lambda: self.sessions.release(reply))
+        if not reply.is_whole:
+            return blob
+        with blob:
+            return verified_whole(udig, reply.read())
 
 
 class Parents(Failover, Upstream):

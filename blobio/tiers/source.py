@@ -49,7 +49,7 @@ class Source:
     def doubt(self) -> None:
         """This needs no room on the disk, once there has been a meeting."""
         if self.is_in_doubt():
-            if not self.is_same_origin():
+            if self.identity() and not self.is_same_origin():  # a third might match the first
                 os.truncate(self._before, 0)
         elif not ALGORITHMS.keys().isdisjoint(names_in(self.folder)):
             try:

@@ -154,3 +154,8 @@ def test_a_failover_saves_what_a_dead_root_had_not_uploaded(
     leaf.cli("flush")
     second.cli("flush")
     assert ceph.keys(prefix) == {uploaded, stranded} and wire.up < MIB
+
+    leaf.stop()
+    third = backed("--write-through", name="third", port=ceph.port)
+    node("leaf", third).cli("flush")
+    assert ceph.keys(prefix) == {uploaded, stranded}
