@@ -63,6 +63,7 @@ def push(store: Cache, skipped: Container[str] = ()) -> Failures:
     with _turn(store):
         source = store.clean.source
         while source.is_in_doubt():
+            store.upstream.check()  # what to offer depends on who it is
             version = source.version()
             _offer(store)
             source.confirm(version)

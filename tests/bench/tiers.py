@@ -2,10 +2,12 @@
 
 import os
 from functools import partial
+from signal import SIGCONT, SIGSTOP
 
 from support.ceph import KEYS, Ceph, FaultyProxy, aws_environment
 from support.harness import MIB, cli, run, sha256
 from support.link import Link
+from support.tiers import held
 
 from bench.core import CLIENTS, POOL, SMALL, get_rate
 from bench.rig import program, random_blobs, timed
@@ -67,6 +69,26 @@ def cold_leaf(rig):
         }
         race = rig.race(f"{title}, {FILES:,} small files", "round trips", contenders, rounds=1)
         race.compare("cold leaf", "no leaf", at_most=2)
+
+
+def failover(rig):
+    top = rig.biod()
+    first, second = (rig.biod("--parent", top.address) for _ in range(2))
+    leaf = rig.biod("--parent", first.address, "--parent", second.address)
+
+    def put():
+        return leaf.put(os.urandom(9))
+
+    def back():
+        while put() not in held(first):
+            pass
+
+    print("\na leaf whose first parent falls silent, and then returns")
+    put()
+    for name, signal, work in (("fails over", SIGSTOP, put), ("fails back", SIGCONT, back)):
+        os.killpg(first.pid, signal)
+        seconds = timed(work)
+        print(f"  -> {name} in {seconds:.2f} s  target 2 s: {'met' if seconds <= 2 else 'MISSED'}")
 
 
 class _Bucket:
@@ -181,4 +203,4 @@ def _requests(rig, s3):
     print(f"  -> target 40 and 0: {'met' if each <= 40 and not puts else 'MISSED'}")
 
 
-SUITES = (tiers, cold_leaf, bucket)
+SUITES = (tiers, cold_leaf, failover, bucket)

@@ -1,7 +1,7 @@
 """One signed request to a bucket, and its answer.
 
-botocore finds the endpoint and the credentials, and signs. Its client is not used to send: at 2 ms
-for each request, it would hold a root to 500 objects a second.
+botocore finds the endpoint and the credentials. Its client is not used to send: at 2 ms for each
+request, it would hold a root to 500 objects a second.
 """
 
 from __future__ import annotations
@@ -17,12 +17,10 @@ import threading
 import time
 from collections.abc import Generator, Iterable, Mapping
 from typing import Any, NamedTuple
-from urllib.parse import quote, urlencode, urlsplit
+from urllib.parse import quote, urlsplit
 
 import botocore.session
 from botocore import UNSIGNED
-from botocore.auth import S3SigV4Auth
-from botocore.awsrequest import AWSRequest
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 from botocore.httpsession import ProxyConfiguration, get_cert_path
@@ -30,6 +28,7 @@ from botocore.utils import get_environ_proxies
 
 from blobio.blob import Closing
 from blobio.errors import ProtocolError, Unavailable, describe
+from blobio.tiers.s3.signing import Credentials, format_query, signed
 from blobio.transport.http_client import Response, format_request
 from blobio.unix.disk import FileShrank
 
@@ -119,12 +118,6 @@ class Answer(Closing):
             self._idle.append(sock) if self._response.is_reusable else sock.close()
 
 
-class _Signer(S3SigV4Auth):  # type: ignore[misc]
-    def payload(self, request: Any) -> str:
-        """The signature covers a body through its Content-MD5."""
-        return "UNSIGNED-PAYLOAD" if "Content-MD5" in request.headers else super().payload(request)
-
-
 class _Route:
     """Where the standard AWS settings say that a bucket is."""
 
@@ -162,21 +155,21 @@ class _Route:
         sock: socket.socket = connection.sock
         return self._tls.wrap_socket(sock, server_hostname=self.url.hostname) if self._tls else sock
 
-    def head(self, request: Request, credentials: object) -> bytes:
-        path = self.url.path + quote(request.key, safe="/~")
-        query = urlencode(request.query, quote_via=quote)
-        target = f"{path}?{query}" if query else path
-        headers = {"Host": self.host, **request.headers}
+    def head(self, request: Request, credentials: Credentials) -> bytes:
+        target = self.url.path + quote(request.key)
+        if request.query:
+            target += f"?{format_query(request.query)}"
+        headers = {"host": self.host} | {k.lower(): v for k, v in request.headers.items()}
         if (body := request.body) is not None:
             md5 = body.md5 if isinstance(body, Span) else new_md5(body).digest()
-            headers["Content-MD5"] = base64.b64encode(md5).decode()
-            headers["Content-Length"] = str(body.size if isinstance(body, Span) else len(body))
-        signed = AWSRequest(request.method, f"{self.url.scheme}://{self.host}{target}", headers)
-        _Signer(credentials, "s3", self.region).add_auth(signed)
-        lines = signed.headers.items()
+            headers["content-md5"] = base64.b64encode(md5).decode()
+            headers["content-length"] = str(body.size if isinstance(body, Span) else len(body))
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+        headers = signed(request.method, target, headers, credentials, self.region, stamp)
         if self._proxy and not self._tls:
-            target, lines = signed.url, [*lines, *self._proxy_headers.items()]
-        return format_request(request.method, target, "".join(f"{k}: {v}\r\n" for k, v in lines))
+            target, headers = f"http://{self.host}{target}", headers | self._proxy_headers
+        lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+        return format_request(request.method, target, lines)
 
 
 class Endpoint(Closing):
@@ -197,7 +190,7 @@ class Endpoint(Closing):
             if region != self._region:
                 self._region, self._route = region, None
 
-    def credentials(self, renew: bool = False) -> object:
+    def credentials(self, renew: bool = False) -> Credentials:
         """botocore renews those of a role by itself, but reads a file only once."""
         with self._lock, _settings():
             is_wanted = renew or self._source is None
@@ -206,9 +199,9 @@ class Endpoint(Closing):
                 self._renewed = time.monotonic()
             if self._source is None:
                 raise Misconfigured("no credentials; set AWS_ACCESS_KEY_ID or AWS_PROFILE")
-            return self._source.get_frozen_credentials()
+            return Credentials(*self._source.get_frozen_credentials()[:3])
 
-    def send(self, request: Request, credentials: object, timeout: float) -> Answer:
+    def send(self, request: Request, credentials: Credentials, timeout: float) -> Answer:
         with self._lock, _settings():  # found on use, so that a bad setting is an outage
             route = self._route = self._route or _Route(self._bucket, self._region)
         head = route.head(request, credentials)
