@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import os
+from argparse import Namespace
 
 from blobio.cli.command import Command, algorithm_for, dialer_for, open_input, transport_for
 from blobio.cli.progress import Progress
@@ -16,6 +18,8 @@ from blobio.units import format_size
 from blobio.unix.parallel import cores
 
 SNAPSHOT_HELP = "a udig, a NAME, or NAME@VERSION with a version's number or a date"
+_MOST_JOBS = 8
+_GC_EVERY = 20_000  # new objects; the many entries have no cycles
 
 
 class _Problems:
@@ -37,6 +41,11 @@ class _Problems:
 
     def summary(self) -> str:
         return f"; {plural(self.failures, 'path')} above had trouble" if self.failures else ""
+
+
+def _jobs(options: Namespace) -> int:
+    """One more than the cores, since each worker waits for a disk some of the time."""
+    return int(options.jobs or min(cores(), _MOST_JOBS) + 1)
 
 
 def run_save(arguments: list[str]) -> int:
@@ -75,6 +84,7 @@ def run_save(arguments: list[str]) -> int:
     if not os.path.exists(options.folder):
         raise UsageError(f"there is no folder {options.folder!r}")
     problems = _Problems(options.folder)
+    gc.set_threshold(_GC_EVERY)
     with transport_for(options) as transport, Progress("save") as progress:
         saved = Save(
             transport,
@@ -83,7 +93,7 @@ def run_save(arguments: list[str]) -> int:
             problems.report,
             patterns + options.exclude,
             options.reread,
-            options.jobs or cores(),
+            _jobs(options),
             progress.advance,
         ).run(options.folder, options.name)
     version = saved.version
@@ -121,6 +131,7 @@ def run_restore(arguments: list[str]) -> int:
     from blobio.snapshots.restore import Restore
 
     problems = _Problems(options.folder)
+    gc.set_threshold(_GC_EVERY)
     with transport_for(options) as transport:
         snapshot = open_snapshot(transport, options.snapshot)
         with Progress("restore", snapshot.lookup(options.path).size) as progress:
@@ -129,7 +140,7 @@ def run_restore(arguments: list[str]) -> int:
                 snapshot,
                 problems.report,
                 options.overwrite,
-                options.jobs or cores(),
+                _jobs(options),
                 progress.advance,
             ).run(options.folder, options.path)
     if options.json:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import re
+import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -20,8 +20,11 @@ MAX_ENTRIES = 100_000_000
 MAX_HEIGHT = 12  # nodes on the way down one split folder, or one file's list of spans
 MIN_SPAN = 4096  # but for a file's last, so that the work of reading is bounded by its size
 
+# What os.fsencode and os.fsdecode use. To call those for each entry costs a tenth of a save.
+ENCODING, ERRORS = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
+
 _KINDS = {b"d": FOLDER, b"f": FILE, b"l": SYMLINK}
-_LETTERS = {kind: letter for letter, kind in _KINDS.items()}
+_LETTERS = {kind: letter.decode() for letter, kind in _KINDS.items()}
 _ENTRY = re.compile(
     rb"([dfl]) ([0-7]{1,4}) (\d{1,10}) (\d{1,10}) (-?\d{1,28}) (\d{1,19}) (\d{1,9}) "
     rb"([^\0/]{1,1024})\0([^\0]*)\0\n"
@@ -68,9 +71,9 @@ class Span(NamedTuple):
 
 
 def format_entry(entry: Entry) -> bytes:
-    name, target = os.fsencode(entry.name), entry.target and os.fsencode(entry.target)
-    fields = _LETTERS[entry.kind], *entry[2:8], name, target or b""
-    return b"%b %o %d %d %d %d %d %b\0%b\0\n" % fields
+    name, kind, mode, uid, gid, mtime, size, count, target, _, _ = entry
+    row = f"{_LETTERS[kind]} {mode:o} {uid} {gid} {mtime} {size} {count} {name}\0{target}\0\n"
+    return row.encode(ENCODING, ERRORS)
 
 
 def format_page(page: Page) -> bytes:
@@ -179,7 +182,7 @@ def _entries(udig: str, links: list[Link], rows: list[tuple[bytes, ...]]) -> lis
     for letter, mode, uid, gid, mtime, size, count, name, target in rows:
         has_link = letter == b"d" or (letter == b"f" and int(size) > 0)
         entry = Entry(
-            os.fsdecode(name),
+            name.decode(ENCODING, ERRORS),
             _KINDS[letter],
             int(mode, 8),
             int(uid),
@@ -187,7 +190,7 @@ def _entries(udig: str, links: list[Link], rows: list[tuple[bytes, ...]]) -> lis
             int(mtime),
             int(size),
             int(count),
-            os.fsdecode(target) if target else "",
+            target.decode(ENCODING, ERRORS),
             *(_next_link(udig, unused) if has_link else ("", False)),
         )
         if not _is_sound(entry):

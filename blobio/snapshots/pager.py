@@ -5,14 +5,14 @@ Where a node ends depends on its items and not on their positions, so an inserti
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
-from typing import NamedTuple
 from zlib import crc32
 
 from blobio.nodes import Link, format_node
 from blobio.snapshots.format import (
+    ENCODING,
     ENTRIES_HEAD,
+    ERRORS,
     PAGES_HEAD,
     SPANS_HEAD,
     TOP_HEAD,
@@ -29,12 +29,18 @@ Store = Callable[[bytes], str]  # keeps a blob, and returns its udig
 _LEAST, _ONE_IN, _MOST, _MOST_BYTES = 16, 256, 2048, 256 << 10
 
 
-class _Item(NamedTuple):
-    key: bytes
-    row: bytes
-    link: Link
-    size: int
-    entries: int
+_Item = tuple[bytes, bytes, Link, int, int]  # its key, row, link, size and number of entries
+
+
+class _Level:
+    """The node that is being filled, at one height."""
+
+    __slots__ = ("bytes", "is_full", "items")
+
+    def __init__(self) -> None:
+        self.items: list[_Item] = []
+        self.bytes = 0
+        self.is_full = False
 
 
 class _Pager:
@@ -42,48 +48,42 @@ class _Pager:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._levels: list[list[_Item]] = []
-        self._bytes: list[int] = []
+        self._levels = [_Level()]
 
     def _item_for(self, page: Page) -> _Item:
         raise NotImplementedError
 
-    def _add(self, item: _Item, level: int = 0) -> None:
-        if level == len(self._levels):
-            self._levels.append([])
-            self._bytes.append(0)
-        items = self._levels[level]
-        if (
-            len(items) >= _MOST
-            or (len(items) >= _LEAST and not crc32(items[-1].key) % _ONE_IN)
-            or self._bytes[level] >= _MOST_BYTES
-        ):
-            self._add(self._item_for(self._write(level)), level + 1)
-        items.append(item)
-        self._bytes[level] += len(item.row)
+    def _add(self, item: _Item, height: int = 0) -> None:
+        if self._levels[height].is_full:
+            self._pass_up(height)
+        level = self._levels[height]
+        level.items.append(item)
+        level.bytes += len(item[1])
+        count = len(level.items)
+        is_cut = count >= _LEAST and (count == _MOST or not crc32(item[0]) % _ONE_IN)
+        level.is_full = is_cut or level.bytes >= _MOST_BYTES
 
-    def _write(self, level: int) -> Page:
-        items = self._levels[level]
-        payload = self.heads[level > 0] + b"".join([item.row for item in items])
-        page = Page(
-            self._store(format_node([item.link for item in items if item.link[0]], payload)),
-            sum([item.size for item in items]),
-            sum([item.entries for item in items]),
-            items[0].key if items else b"",
-        )
-        items.clear()
-        self._bytes[level] = 0
-        return page
+    def _pass_up(self, height: int) -> None:
+        if height + 1 == len(self._levels):
+            self._levels.append(_Level())
+        self._add(self._item_for(self._write(height)), height + 1)
+        self._levels[height] = _Level()
+
+    def _write(self, height: int) -> Page:
+        if not (items := self._levels[height].items):
+            return Page(self._store(format_node([], self.heads[0])), 0, 0, b"")
+        keys, rows, links, sizes, entries = zip(*items, strict=True)
+        payload = self.heads[height > 0] + b"".join(rows)
+        udig = self._store(format_node([link for link in links if link[0]], payload))
+        return Page(udig, sum(sizes), sum(entries), keys[0])
 
     def finish(self) -> Page:
         """Return the node at the top."""
-        if not self._levels:
-            self._levels, self._bytes = [[]], [0]
-        level = 0
-        while level + 1 < len(self._levels):
-            self._add(self._item_for(self._write(level)), level + 1)
-            level += 1
-        return self._write(level)
+        height = 0
+        while height + 1 < len(self._levels):
+            self._pass_up(height)
+            height += 1
+        return self._write(height)
 
 
 class FolderPager(_Pager):
@@ -91,11 +91,11 @@ class FolderPager(_Pager):
 
     def add(self, entry: Entry) -> None:
         """Entries come in the order of their names' bytes."""
-        key, link = os.fsencode(entry.name), (entry.udig, entry.is_node)
-        self._add(_Item(key, format_entry(entry), link, entry.size, entry.entries + 1))
+        key, link = entry.name.encode(ENCODING, ERRORS), (entry.udig, entry.is_node)
+        self._add((key, format_entry(entry), link, entry.size, entry.entries + 1))
 
     def _item_for(self, page: Page) -> _Item:
-        return _Item(page.first, format_page(page), (page.udig, True), page.size, page.entries)
+        return page.first, format_page(page), (page.udig, True), page.size, page.entries
 
 
 class SpanPager(_Pager):
@@ -109,8 +109,7 @@ class SpanPager(_Pager):
 
 
 def _span_item(span: Span) -> _Item:
-    key = span.udig.encode() or b"z"
-    return _Item(key, format_span(span), (span.udig, span.is_node), span.size, 0)
+    return span.udig.encode() or b"z", format_span(span), (span.udig, span.is_node), span.size, 0
 
 
 def write_top(store: Store, folder: Entry) -> str:

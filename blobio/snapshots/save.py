@@ -6,6 +6,7 @@ This process walks the folder and writes its nodes. Workers read the files that 
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -14,12 +15,12 @@ from typing import TYPE_CHECKING
 
 from blobio.blob import SMALL
 from blobio.errors import BlobioError, NotFound, TooLarge, UsageError
-from blobio.snapshots.chunker import Read, read_file
+from blobio.snapshots.chunker import read_file
 from blobio.snapshots.cursor import Cursor
 from blobio.snapshots.format import FOLDER, MAX_ENTRIES, Entry
 from blobio.snapshots.pager import FolderPager, Store, write_top
 from blobio.snapshots.results import Problem, Report, Saved
-from blobio.snapshots.scan import entry_of, exclusion, folder_of, scan
+from blobio.snapshots.scan import entry_of, exclusion, scan
 from blobio.snapshots.scratch import DiskMap
 from blobio.snapshots.stat_cache import Stamp, StatCache, cache_folder, stamp_of
 from blobio.snapshots.uploader import Uploader
@@ -35,6 +36,7 @@ _ATTEMPTS = 8
 
 # A depth, a path, and the entry and stamp if they are known; of a hard link, its inode too
 Found = tuple[int, str, Entry | None, Stamp | None, bytes]
+Sent = tuple[tuple[object, ...] | None, Stamp | None, Problem | None]  # a plain tuple pickles fast
 _TO_READ: Stamp = (-1, -1, -1, -1)
 
 
@@ -111,8 +113,15 @@ class _Walk:
 
     def run(self, is_excluded: Callable[[str], bool] | None) -> tuple[str, Entry]:
         save, nodes = self._save, self._new_uploader()
-        tree = _Tree(nodes.store, folder_of(".", os.fstat(self._top)))
-        results = parallel_map(self._read, self._tasks(is_excluded), save.jobs, save.advance)
+        tree = _Tree(nodes.store, entry_of(".", os.fstat(self._top), kind=FOLDER))
+        nodes.is_stored = self._cache.note_node
+        tasks = self._tasks(is_excluded)
+        for paths in tasks:  # no worker is started until there is something to read
+            if paths:
+                tasks = itertools.chain([paths], tasks)
+                break
+            self._assemble(tree, self._batches.popleft(), iter(()))
+        results = parallel_map(self._read, tasks, save.jobs, save.advance)
         with contextlib.closing(results):
             for reads, bytes_sent in results:
                 self.bytes_sent += bytes_sent
@@ -168,16 +177,19 @@ class _Walk:
             self._links.put(inode, ())
         return not is_first
 
-    def _read(self, paths: list[str], advance: Callable[[int], None]) -> tuple[list[Read], int]:
+    def _read(self, paths: list[str], advance: Callable[[int], None]) -> tuple[list[Sent], int]:
         uploader = self._new_uploader()
         with Cursor(self._top) as cursor:
             reads = [read_file(cursor, path, uploader.store, advance) for path in paths]
         uploader.flush()
         if paths:
             advance(sum(entry.size for entry, _, _ in reads if entry and entry.size <= SMALL))
-        return reads, uploader.bytes_sent
+        plain: list[Sent] = [
+            (entry and entry[:], stamp, problem) for entry, stamp, problem in reads
+        ]
+        return plain, uploader.bytes_sent
 
-    def _assemble(self, tree: _Tree, batch: list[Found], reads: Iterator[Read]) -> None:
+    def _assemble(self, tree: _Tree, batch: list[Found], reads: Iterator[Sent]) -> None:
         for depth, path, entry, stamp, inode in batch:
             if stamp is _TO_READ:
                 entry, stamp = self._accept(next(reads))
@@ -195,8 +207,9 @@ class _Walk:
                 self._cache.add((path, stamp, entry.udig, entry.is_node))
             tree.add(depth, entry)
 
-    def _accept(self, read: Read) -> tuple[Entry | None, Stamp | None]:
-        entry, stamp, problem = read
+    def _accept(self, read: Sent) -> tuple[Entry | None, Stamp | None]:
+        fields, stamp, problem = read
+        entry = tuple.__new__(Entry, fields) if fields else None
         if problem:
             self._save.report(problem)
         self.bytes_read += entry.size if entry else 0

@@ -18,16 +18,12 @@ _SPECIAL = {stat.S_IFIFO: "a named pipe", stat.S_IFSOCK: "a socket"}
 Excuse = Callable[[int, os.stat_result], str]  # why an open folder is left out, if it is
 
 
-def entry_of(name: str, status: os.stat_result, udig: str = "", is_node: bool = False) -> Entry:
-    """Return a file's entry."""
-    mode, uid, gid = status.st_mode & 0o7777, status.st_uid, status.st_gid
-    return Entry(
-        name, FILE, mode, uid, gid, status.st_mtime_ns, status.st_size, 0, "", udig, is_node
-    )
-
-
-def folder_of(name: str, status: os.stat_result) -> Entry:
-    return entry_of(name, status)._replace(kind=FOLDER, size=0)
+def entry_of(
+    name: str, status: os.stat_result, udig: str = "", is_node: bool = False, kind: str = FILE
+) -> Entry:
+    mode, mtime, size = status.st_mode & 0o7777, status.st_mtime_ns, status.st_size
+    fields = name, kind, mode, status.st_uid, status.st_gid, mtime, size, 0, "", udig, is_node
+    return tuple.__new__(Entry, fields)  # three times as fast as the constructor
 
 
 def unreadable(path: str, error: OSError) -> Problem:
@@ -75,12 +71,12 @@ def scan(
                     if kind == stat.S_IFDIR:
                         with disk.Descriptor(_open_folder(folder, name)) as below:
                             if not (why := excuse(below.fd, status)):
-                                listing = sorted_names(below.fd)
-                                stack.append((f"{path}/", os.dup(below.fd), listing))
-                        entry = folder_of(name, status)
+                                stack.append((f"{path}/", below.fd, sorted_names(below.fd)))
+                                below.fd = -1
+                        entry = entry_of(name, status, kind=FOLDER)
                     elif kind == stat.S_IFLNK:
                         target = os.readlink(name, dir_fd=folder)
-                        entry = entry_of(name, status)._replace(kind=SYMLINK, size=0, target=target)
+                        entry = entry_of(name, status, kind=SYMLINK)._replace(size=0, target=target)
                     elif kind != stat.S_IFREG:
                         why = _SPECIAL.get(kind, "a device")
                 except OSError as error:

@@ -1,18 +1,21 @@
 """What the last save of a folder found in each file, so that the next need not read it.
 
 The records lie in the order of the walk, so one pass reads the old file and writes the new.
+A second file lists the folders' nodes, so that the service need not be asked about them.
 """
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
+import itertools
 import marshal
 import os
 import struct
 import sys
 import time
 from collections.abc import Iterator
+from typing import Any
 from zlib import crc32
 
 from blobio.blob import Closing
@@ -24,6 +27,7 @@ Record = tuple[str, Stamp, str, bool]  # a path, and the udig and is_node of its
 
 _HEAD = struct.Struct("<II")  # a block's size and checksum
 _BLOCK = 1000
+_MOST_NODES = 100_000  # kept in memory; the service is asked about any more
 _UNUSED_FOR = 90 * 86400
 _TICK_NS, _COARSE_TICK_NS = 25_000_000, 2_025_000_000
 
@@ -54,14 +58,18 @@ class StatCache(Closing):
         key = os.fsencode(f"1 {sys.version_info[:2]} {identity}")
         folder, name = cache_folder(), hashlib.sha256(key).hexdigest()[:32]
         self.failure: OSError | None = None
-        self._old = _records(f"{folder}/{name}") if is_trusted else iter(())
+        blocks = _blocks(f"{folder}/{name}") if is_trusted else iter(())
+        self._old: Iterator[Record] = itertools.chain.from_iterable(blocks)
         self._next = next(self._old, None)
+        self._old_nodes = set(next(_blocks(f"{folder}/{name}.nodes"), ()) if is_trusted else ())
         self._block: list[Record] = []
-        self._draft: Draft | None = None
+        self._nodes: list[int] = []
+        self._drafts: list[Draft] = []
         try:
             os.makedirs(folder, 0o700, exist_ok=True)
             _expire(folder)
-            self._draft = Draft(os.open(folder, FOLDER), name)
+            for each in (name, f"{name}.nodes"):
+                self._drafts.append(Draft(os.open(folder, FOLDER), each))
         except OSError as error:
             self.failure = error
 
@@ -78,35 +86,44 @@ class StatCache(Closing):
     def add(self, record: Record) -> None:
         self._block.append(record)
         if len(self._block) == _BLOCK:
-            self._write()
+            self._write(0, self._block)
 
-    def _write(self, is_last: bool = False) -> None:
-        data, self._block = marshal.dumps(self._block, 2), []
+    def note_node(self, udig: str) -> bool:
+        """Return whether the last snapshot had it. Were that wrong, the name would be refused."""
+        short = int(udig[-15:], 16)
+        if len(self._nodes) < _MOST_NODES:
+            self._nodes.append(short)
+        return short in self._old_nodes
+
+    def _write(self, draft: int, block: list[Any], is_last: bool = False) -> None:
+        data = marshal.dumps(block, 2)
+        block.clear()
         try:
-            if self._draft and not self.failure:
-                self._draft.write(_HEAD.pack(len(data), crc32(data)) + data)
+            if not self.failure:
+                self._drafts[draft].write(_HEAD.pack(len(data), crc32(data)) + data)
                 if is_last:
-                    self._draft.publish()
+                    self._drafts[draft].publish()
         except OSError as error:
             self.failure = error
 
     def commit(self) -> None:
-        self._write(is_last=True)
+        self._write(0, self._block, is_last=True)
+        self._write(1, self._nodes, is_last=True)
 
     def close(self) -> None:
-        if self._draft:
+        for draft in self._drafts:
             with contextlib.suppress(OSError):
-                self._draft.close()
+                draft.close()
 
 
-def _records(path: str) -> Iterator[Record]:
+def _blocks(path: str) -> Iterator[list[Any]]:
     """The file is not synced, so it is believed only up to the first damage."""
     with contextlib.suppress(OSError, EOFError, struct.error), open(path, "rb") as file:
         while True:
             size, checksum = _HEAD.unpack(file.read(_HEAD.size))
             if size >> 26 or crc32(data := file.read(size)) != checksum:
                 return
-            yield from marshal.loads(data)
+            yield marshal.loads(data)
 
 
 def _expire(folder: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from blobio.blob import Blob
@@ -17,6 +18,7 @@ _BATCH, _BATCH_BYTES = 2000, 8 << 20
 class Uploader:
     def __init__(self, transport: Transport, pin: str, algorithm: str) -> None:
         self.bytes_sent = 0
+        self.is_stored: Callable[[str], bool] | None = None
         self._transport = transport
         self._pin = pin
         self._algorithm = algorithm
@@ -24,7 +26,10 @@ class Uploader:
         self._size = 0
 
     def store(self, data: bytes) -> str:
-        self._waiting[udig := udig_of(self._algorithm, data)] = data
+        udig = udig_of(self._algorithm, data)
+        if self.is_stored and self.is_stored(udig):
+            return udig
+        self._waiting[udig] = data
         self._size += len(data)
         if len(self._waiting) >= _BATCH or self._size >= _BATCH_BYTES:
             self.flush()

@@ -43,6 +43,12 @@ class Blobio(Tool):
         self.repository /= "data"  # the records of requests are no part of what is stored
         self.env["BLOBIO_SERVICE"] = self.server.address
 
+    def space(self):
+        self.server.stop()  # which empties the catalog's journal
+        size = super().space()
+        self.server.start()
+        return size
+
     def save(self, folder):
         self.run(BLOBIO, "save", folder, "--as", "bench")
 

@@ -97,7 +97,7 @@ def test_a_wrong_cache_costs_only_time(fault, client, cache_home, folder, out):
     make(folder, {"f": b"content"})
     settle()
     udig = client.save(folder, "n").version.udig
-    (file,) = (cache_home / "blobio/snapshots").iterdir()
+    file = min((cache_home / "blobio/snapshots").iterdir())
     if fault == "pruned":
         client.forget("n")
         assert client.prune(delete=True)[0] == 3
