@@ -23,6 +23,7 @@ MIN_SPAN = 4096  # but for a file's last, so that the work of reading is bounded
 # What os.fsencode and os.fsdecode use. To call those for each entry costs a tenth of a save.
 ENCODING, ERRORS = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 
+_NO_ID = (1 << 32) - 1
 _KINDS = {b"d": FOLDER, b"f": FILE, b"l": SYMLINK}
 _LETTERS = {kind: letter.decode() for letter, kind in _KINDS.items()}
 _ENTRY = re.compile(
@@ -202,7 +203,7 @@ def _entries(udig: str, links: list[Link], rows: list[tuple[bytes, ...]]) -> lis
 
 
 def _is_sound(entry: Entry) -> bool:
-    if (entry.uid | entry.gid) >> 32 or entry.size >> 63 or abs(entry.mtime_ns) >> 92:
+    if max(entry.uid, entry.gid) >= _NO_ID or entry.size >> 63 or abs(entry.mtime_ns) >> 92:
         return False
     if entry.kind == FOLDER:
         return entry.is_node and not entry.target

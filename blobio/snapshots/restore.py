@@ -7,6 +7,7 @@ reached from the folder's descriptor, one name at a time, and no link is followe
 from __future__ import annotations
 
 import contextlib
+import fcntl
 import itertools
 import os
 import resource
@@ -22,7 +23,7 @@ from blobio.snapshots.attributes import has_attributes, set_attributes
 from blobio.snapshots.cursor import Cursor
 from blobio.snapshots.format import FILE, FOLDER, Entry
 from blobio.snapshots.reader import Snapshot, split_path
-from blobio.snapshots.results import Report, Restored
+from blobio.snapshots.results import Problem, Report, Restored
 from blobio.snapshots.scratch import DiskMap
 from blobio.snapshots.writer import (
     DRAFT_PREFIX,
@@ -42,7 +43,6 @@ if TYPE_CHECKING:
 Item = tuple[str, Entry]
 
 _BATCH, _BATCH_BYTES = 900, 64 << 20
-_SPARE_FILES = 100
 
 
 @dataclass
@@ -68,7 +68,8 @@ class Restore:
         with disk.Descriptor(os.open(folder, disk.FOLDER)) as top:
             with contextlib.suppress(OSError):  # a file system with no locks
                 if not disk.try_lock(top.fd):
-                    raise Conflict(f"another restore is writing into {folder}")
+                    self.report(Problem("", "waiting for another restore into it to end"))
+                    fcntl.flock(top.fd, fcntl.LOCK_EX)
             with Cursor(top.fd) as cursor, DiskMap() as stand_ins:
                 walk = _Walk(self, cursor, stand_ins, "/".join(parts))
                 walk.run(items, wanted)
@@ -78,7 +79,7 @@ class Restore:
 
 def _batch_size() -> int:
     """Each file of a batch is open until the batch is synced."""
-    return max(1, min(_BATCH, resource.getrlimit(resource.RLIMIT_NOFILE)[0] - _SPARE_FILES))
+    return max(1, min(_BATCH, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2))
 
 
 @dataclass
@@ -104,23 +105,30 @@ class _Walk:
 
     def run(self, ways: list[Item], wanted: Entry) -> None:
         restore = self._restore
-        self._prepare("", is_wanted=not self._path and self._holds_nothing_else())
+        self._prepare("", is_wanted=not self._path and self._is_all_ours())
         items: Iterable[Item] = itertools.takewhile(lambda _: self._has_entered, ways)
         if wanted.kind == FOLDER:
             items = itertools.chain(items, self._below())
         results = parallel_map(self._write, self._tasks(items), restore.jobs, restore.advance)
+        ended: list[Item] = []
         with contextlib.closing(results):
             for outcome in results:
                 batch = self._batches.popleft()
                 self._count(outcome)
                 if batch.links:
                     self._count(self._write(batch.links, restore.advance))
-                self._finish(batch.folders)
+                ended += batch.folders
+                if len(ended) >= _BATCH:
+                    self._finish(ended)
+                    ended = []
+        self._finish(ended)
         for path in self._passed:
             os.fsync(self._cursor.folder(path))
 
-    def _holds_nothing_else(self) -> bool:
-        """A folder with a user's own files in it keeps its own mode and owner."""
+    def _is_all_ours(self) -> bool:
+        """Another user's folder, or one with other files in it, keeps its own mode and owner."""
+        if os.geteuid() not in (0, os.fstat(self._cursor.top).st_uid):
+            return False
         with os.scandir(self._cursor.top) as listing:
             for each in itertools.islice(listing, 1000):
                 if not (each.name.startswith(DRAFT_PREFIX) or self._snapshot.find(each.name)):

@@ -10,7 +10,7 @@ import itertools
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from blobio.blob import SMALL
@@ -59,27 +59,26 @@ class Save:
             raise UsageError(f"{folder} is not a folder; save the one that it is in, or `put` it")
         is_excluded, pin = exclusion(self.exclude, folder), os.urandom(16).hex()
         identity = f"{self.service} {self.algorithm} {os.path.realpath(folder)}"
-        bytes_read = bytes_sent = attempts = 0
-        with disk.Descriptor(os.open(folder, disk.FOLDER)) as top:
+        bytes_read = bytes_sent = 0
+        with disk.Descriptor(os.open(folder, disk.FOLDER)) as top, DiskMap() as reported:
             self.transport.hold(pin, [])
             self._refuse_own_root(folder, pin)
-            while True:
-                with (
-                    StatCache(identity, not (self.reread or attempts)) as cache,
-                    DiskMap() as links,
-                ):
-                    walk = _Walk(self, top.fd, pin, cache, links)
+            save = replace(self, report=_once(self.report, reported))
+            for attempt in itertools.count(1):
+                is_trusted = attempt == 1 and not self.reread
+                with StatCache(identity, is_trusted) as cache, DiskMap() as links:
+                    walk = _Walk(save, top.fd, pin, cache, links)
                     udig, whole = walk.run(is_excluded)
                     bytes_read += walk.bytes_read
                     bytes_sent += walk.bytes_sent
                     try:
                         version = self.transport.catalog().set(name, udig)
                     except NotFound:  # pruned since the cache was written, or the pin has lapsed
-                        if (attempts := attempts + 1) == _ATTEMPTS:
+                        if attempt == _ATTEMPTS:
                             raise
-                        continue
-                    cache.commit()
-                    break
+                    else:
+                        cache.commit()
+                        break
         with contextlib.suppress(BlobioError):  # it lapses by itself
             self.transport.release(pin)
         if cache.failure:
@@ -96,6 +95,17 @@ class Save:
             raise UsageError(
                 f"{folder} is in the root that it would be saved to; use `blobio sync`"
             )
+
+
+def _once(report: Report, reported: DiskMap) -> Report:
+    """A second pass meets the same problems."""
+
+    def report_once(problem: Problem) -> None:
+        if not reported.get(key := os.fsencode(f"{problem.path}\0{problem.reason}")):
+            reported.put(key, True)
+            report(problem)
+
+    return report_once
 
 
 class _Walk:

@@ -157,21 +157,21 @@ def life_cycle(rig, count):
         "forget": ("forget", "n"),
         "prune": ("prune", "--delete"),
     }
+    print(f"\n{count:,} files")
     for step, arguments in steps.items():
         os.sync()
         start, quiet = time.perf_counter(), ("/bin/sh", "-c", 'exec "$@" 2>/dev/null', "sh")
         peaks[step], _ = run_measured(*quiet, BLOBIO, *arguments, env=tool.env, **LONG)
         seconds[step] = time.perf_counter() - start
-    peaks["server"] = max(peak_memory(child.pid) for child in tool.server.children())
-    print(f"\n{count:,} files")
-    for step, peak in peaks.items():
-        took = f"{seconds[step]:.2f} s" if step in seconds else ""
-        print(f"  {step:<30}{took:>14}{peak / MIB:>8.0f} MiB", flush=True)
+        server = max(peak_memory(child.pid) for child in tool.server.children())
+        memory = f"client {peaks[step] / MIB:.0f} MiB, server so far {server / MIB:.0f} MiB"
+        print(f"  {step:<30}{seconds[step]:>12.2f} s   {memory}", flush=True)
+        peaks["server"] = server
     return seconds, max(peaks.values())
 
 
 def snapshot_scale(rig):
-    count = getattr(rig.options, "files", 100_000)
+    count = rig.options.files
     (few, _), (many, peak) = life_cycle(rig, count // 10), life_cycle(rig, count)
     for step in ("save", "restore", "prune"):
         ratio = many[step] / few[step]
@@ -180,7 +180,7 @@ def snapshot_scale(rig):
 
 
 def pruning(rig):
-    tool, folder = Blobio(rig), many_files(rig, getattr(rig.options, "files", 100_000))
+    tool, folder = Blobio(rig), many_files(rig, rig.options.files)
     tool.save(folder)
     shutil.rmtree(folder)
     tool.run(BLOBIO, "forget", "bench")

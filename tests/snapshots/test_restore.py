@@ -152,12 +152,28 @@ def test_a_full_disk_stops_it_with_one_line(client, root, folder, out, mount):
     assert facts(out) == facts(folder)
 
 
-def test_one_restore_at_a_time(client, folder, out):
-    client.save(make(folder, {}), "n")
+def test_a_restore_waits_for_another(client, folder, out):
+    client.save(make(folder, {"f": b"1"}), "n")
     fcntl.flock(fd := os.open(make(out, {}), os.O_RDONLY), fcntl.LOCK_EX)
-    with pytest.raises(blobio.Conflict, match="another restore"):
-        client.restore("n", out)
-    os.close(fd)
+    heard = []
+    client.restore("n", out, report=lambda problem: (heard.append(contents(out)), os.close(fd)))
+    assert heard == [{}] and contents(out) == {"f": b"1"}
+
+
+def test_extreme_fields_fail_only_their_paths(client, root, out):
+    blobs = Blobs()
+    file = blobs.entry("", b"x")
+    tree = {
+        "late": file._replace(mtime_ns=(1 << 92) - 1, uid=(1 << 32) - 2),
+        "early": file._replace(mtime_ns=1 - (1 << 92)),
+        "link": "x" * 5000,
+        "n" * 1000: b"x",
+    }
+    udig, problems = stored(client, blobs, tree), []
+    client.restore(udig, out, report=problems.append)
+    assert contents(out) == {"late": b"x", "early": b"x"} and len(problems) == 2
+    for flags in ((), ("--json",)):
+        assert b"early" in cli("ls", udig, f"--service=fs:{root}", *flags).stdout
 
 
 @pytest.mark.parametrize("overwrite", [False, True])

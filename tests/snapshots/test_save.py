@@ -46,9 +46,11 @@ def awkward(folder):
     return folder
 
 
-@pytest.mark.parametrize("dialect", ["framed", "fs"])
+@pytest.mark.parametrize("dialect", ["framed", "http", "fs"])
 def test_a_folder_comes_back_as_it_was(dialect, serve, root, folder, out):
-    env = {"BLOBIO_SERVICE": f"fs:{root}" if dialect == "fs" else serve("--prefork", 1).address}
+    listen = ["http://127.0.0.1:0" if dialect == "http" else "127.0.0.1:0"]
+    service = f"fs:{root}" if dialect == "fs" else serve("--prefork", 1, listen=listen).address
+    env = {"BLOBIO_SERVICE": service}
     udig = cli("save", awkward(folder), "--as", "n", "--jobs", 2, env=env).stdout
     cli("restore", udig.strip(), out, "--jobs", 2, env=env)
     assert facts(out) == facts(folder)
@@ -94,7 +96,7 @@ def test_a_coarse_clock_needs_longer_to_settle():
 
 @pytest.mark.parametrize("fault", ["pruned", "garbled", "cut", "unwritable"])
 def test_a_wrong_cache_costs_only_time(fault, client, cache_home, folder, out):
-    make(folder, {"f": b"content"})
+    os.mkfifo(make(folder, {"f": b"content"}) / "pipe")
     settle()
     udig = client.save(folder, "n").version.udig
     file = min((cache_home / "blobio/snapshots").iterdir())
@@ -107,8 +109,9 @@ def test_a_wrong_cache_costs_only_time(fault, client, cache_home, folder, out):
     else:
         data = file.read_bytes()
         file.write_bytes(data[:-9] if fault == "cut" else data.replace(b"sha256:e", b"sha256:f"))
-    saved = client.save(folder, "n")
+    saved = client.save(folder, "n", report=(problems := []).append)
     assert (saved.version.udig, saved.bytes_read) == (udig, 7)
+    assert len(problems) == 1 + (fault == "unwritable")
     client.restore("n", out)
     assert contents(out) == {"f": b"content"}
 
@@ -241,3 +244,18 @@ def test_an_interrupted_save_sends_nothing_twice(client, folder, monkeypatch):
     client.close()
     assert (client.lookup("n"), client.prune(delete=True)) == (None, (0, 0))
     assert client.save(folder, "n").bytes_sent < 1.1 * MIB
+
+
+def test_a_save_outlasts_a_prune_of_what_it_had_sent(client, root, folder, out, monkeypatch):
+    catalog, pruned = client._transport.catalog, []
+
+    def prune_first():
+        if not pruned:
+            shutil.rmtree(root / "data/pins")  # as when a pin has lapsed
+            pruned.append(client.prune(delete=True)[0])
+        return catalog()
+
+    monkeypatch.setattr(client._transport, "catalog", prune_first)
+    client.save(make(folder, {"f": b"content"}), "n")
+    client.restore("n", out)
+    assert pruned == [3] and contents(out) == {"f": b"content"}
