@@ -14,7 +14,7 @@ from blobio.cli.snapshot import SNAPSHOT_HELP
 from blobio.errors import BlobioError, Unavailable, UsageError
 from blobio.names import NAMES_PAGE, SPACES, Catalog, Version
 from blobio.snapshots import Snapshot
-from blobio.snapshots.versions import check_new_name, find, latest, udig_for
+from blobio.snapshots.versions import check_new_name, find, udig_for
 from blobio.tenure import DEFAULT_GRACE
 from blobio.units import format_size, parse_count
 
@@ -83,7 +83,7 @@ def run_log(arguments: list[str]) -> int:
     options = command.parse(arguments)
     with transport_for(options) as transport:
         catalog = transport.catalog()
-        versions = catalog.versions(latest(catalog, options.name).name)
+        versions = catalog.versions(find(catalog, options.name).name)
         described = (_described(transport, version) for version in versions)
         if options.json:
             print_json_array(_fields(version) | {"entries": count} for version, count in described)

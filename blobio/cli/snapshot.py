@@ -5,8 +5,8 @@ from __future__ import annotations
 import gc
 import json
 import os
-from argparse import Namespace
 
+from blobio.arguments import checked
 from blobio.cli.command import Command, algorithm_for, dialer_for, open_input, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import FAILED, NO, OK, explain, plural, say
@@ -14,11 +14,11 @@ from blobio.errors import Refused, UsageError
 from blobio.snapshots.results import Problem
 from blobio.snapshots.versions import open_snapshot
 from blobio.text import numbered_lines
-from blobio.units import format_size
+from blobio.units import format_size, parse_count
 from blobio.unix.parallel import cores
 
 SNAPSHOT_HELP = "a udig, a NAME, or NAME@VERSION with a version's number or a date"
-_MOST_JOBS = 8
+_MOST_CORES = 8
 _GC_EVERY = 20_000  # new objects; the many entries have no cycles
 
 
@@ -43,9 +43,15 @@ class _Problems:
         return f"; {plural(self.failures, 'path')} above had trouble" if self.failures else ""
 
 
-def _jobs(options: Namespace) -> int:
+def _add_jobs(command: Command) -> None:
     """One more than the cores, since each worker waits for a disk some of the time."""
-    return int(options.jobs or min(cores(), _MOST_JOBS) + 1)
+    command.add_argument(
+        "--jobs",
+        metavar="N",
+        type=checked(lambda text: parse_count(text, 1, 256)),
+        default=min(cores(), _MOST_CORES) + 1,
+        help=f"processes (default: one more than the cores, up to {_MOST_CORES + 1})",
+    )
 
 
 def run_save(arguments: list[str]) -> int:
@@ -72,7 +78,7 @@ def run_save(arguments: list[str]) -> int:
     )
     command.add_argument("--json", action="store_true", help="print one JSON object")
     command.add_algorithm("default: sha256")
-    command.add_jobs()
+    _add_jobs(command)
     command.add_service()
     options = command.parse(arguments)
     from blobio.snapshots.save import Save
@@ -93,7 +99,7 @@ def run_save(arguments: list[str]) -> int:
             problems.report,
             patterns + options.exclude,
             options.reread,
-            _jobs(options),
+            options.jobs,
             progress.advance,
         ).run(options.folder, options.name)
     version = saved.version
@@ -125,7 +131,7 @@ def run_restore(arguments: list[str]) -> int:
     )
     command.add_argument("--overwrite", action="store_true", help="replace the files that differ")
     command.add_argument("--json", action="store_true", help="print one JSON object")
-    command.add_jobs()
+    _add_jobs(command)
     command.add_service()
     options = command.parse(arguments)
     from blobio.snapshots.restore import Restore
@@ -140,7 +146,7 @@ def run_restore(arguments: list[str]) -> int:
                 snapshot,
                 problems.report,
                 options.overwrite,
-                _jobs(options),
+                options.jobs,
                 progress.advance,
             ).run(options.folder, options.path)
     if options.json:
