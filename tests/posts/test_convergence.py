@@ -8,7 +8,7 @@ import time
 
 import pytest
 from support.harness import free_port, rounds, sha256, wait_until
-from support.post_edits import Edits, await_mirrored, differences, snapshot
+from support.post_edits import Edits, await_mirrored, snapshot
 from support.post_rig import ON_RABBIT, net_fixture, write_files  # noqa: F401
 
 import blobio
@@ -161,7 +161,6 @@ def test_sr3_as_the_watcher(net, seed):
     with contextlib.suppress(AssertionError):
         wait_until(lambda: not wrong(), seconds=60)
     assert wrong() == [] and len(true) > 5
-    print(f"{len(true)} paths judged; {len(differences(net.www, net.mirror))} differ in any way")
 
 
 @pytest.mark.parametrize("seed", range(rounds(1, 50)))

@@ -104,6 +104,17 @@ def test_a_write_shows_under_each_name_of_a_file(net):
     await_files(net.mirror, {"a/one": b"new", "two": b"new"})
 
 
+def test_a_file_that_was_never_posted_still_changes_its_folders_time(net):
+    (net.www / "d").mkdir()
+    os.utime(net.www / "d", (0, 0))
+    net.subscribe()
+    net.watch("--existing", "--rescan", 0)
+    await_mirrored(net.www, net.mirror)
+    (net.www / "d/brief").touch()
+    (net.www / "d/brief").unlink()
+    await_mirrored(net.www, net.mirror)
+
+
 def test_what_cannot_be_mirrored_is_named(net):
     subscriber, watcher = net.subscribe(), net.watch()
     os.mkfifo(net.www / "pipe")

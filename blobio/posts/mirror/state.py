@@ -86,12 +86,14 @@ class State(Closing):
         self._lock = lock_state_folder(folder, "subscriber")
         self._tables = open_tables(folder)
         self._aside: list[bytes] = []
+        self._sure_folders: set[str] = set()  # until the next write; a batch's files share a few
 
     def close(self) -> None:
         self._tables.close()
         self._lock.close()
 
     def commit(self) -> None:
+        self._sure_folders.clear()
         if self._aside:
             self._save_aside()
         self._tables.commit()
@@ -125,8 +127,12 @@ class State(Closing):
         found = {}
         query = f"SELECT {_RECORD} FROM places WHERE place = ? AND fingerprint != '{FOLDER}'"
         for folder in folders_above(place):
+            if folder in self._sure_folders:
+                continue
             if row := self._tables.execute(query, (folder,)).fetchone():
                 found[folder] = Record(*row)
+            else:
+                self._sure_folders.add(folder)
         return found
 
     def has_newer_below(self, place: str, post: Post) -> bool:
@@ -147,6 +153,7 @@ class State(Closing):
         return {folder: row[0] for folder, row in rows if row and row[0]}
 
     def remember(self, events: Iterable[Event], records: Iterable[tuple[str, Record]]) -> None:
+        self._sure_folders.clear()
         now, run = time.time(), self._tables.executemany
         run("REPLACE INTO events VALUES (?, ?, ?, ?)", [(*event, now) for event in events])
         run(

@@ -96,6 +96,8 @@ class Watcher(Closing):
     def _take_events(self, seconds: float) -> None:
         for path, kind in self._inotify.events(seconds):
             self._hint(path, _GATHER, is_deep=bool(kind & REPLACED))
+            if kind & REPLACED:  # its folder has a new time, even if the name is gone again
+                self._hint(path.rpartition("/")[0], _FOLDER_GATHER)
             if kind & FINISHED:
                 self._finished.add(path)
             elif kind & WRITING:
@@ -218,25 +220,23 @@ class Watcher(Closing):
             stamp = self._index.next_stamp()
             self._index.owe(self._poster.announce(self._real(path), status, stamp))
             self._complaints.pop(path, None)
-            self._hint_around(path)
+            self._hint_other_names(path)  # those of the file that was here
         self._index.put(path, status)
         if self._is_posting and status.st_nlink > 1:
-            self._hint_around(path)
+            self._hint_other_names(path)
 
     def _remove(self, top_path: str) -> None:
         for path, version in self._index.subtree(top_path):
             if self._is_posting:
                 stamp, real = self._index.next_stamp(), self._real(path)
                 self._index.owe(self._poster.announce_removal(real, is_folder(version), stamp))
-                self._hint_around(path)
+                self._hint_other_names(path)
             self._index.drop(path)
             self._inotify.forget(path)
 
-    def _hint_around(self, path: str) -> None:
-        """A change also shows under a file's other names, and in its folder's time."""
+    def _hint_other_names(self, path: str) -> None:
         for name in self._index.other_names(path):
             self._hint(name, 0)
-        self._hint(path.rpartition("/")[0], _FOLDER_GATHER)
 
     def _real(self, path: str) -> str:
         return os.path.join(self._top, path) if path else self._top
