@@ -106,7 +106,9 @@ def test_the_cursor_follows_wraps_and_rolls_made_while_it_was_away(net, announce
         blob_file(root, wrap_set).unlink()  # the last set is gone, but its log is not rolled
     server.start()
     expected.append(server.put(b"after"))
-    assert [udig for _, udig in changes(tap, 6)] == expected
+    wait_until(lambda: ("s", expected[-1]) in changes(tap, 0))
+    # A stop that comes before the broker's confirmation repeats the first post.
+    assert [udig for _, udig in changes(tap, 0)] in (expected, expected[:1] + expected)
     assert "error" not in server.log()
 
 
