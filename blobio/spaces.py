@@ -150,7 +150,7 @@ class Space:
         check(old)
         if not (old and old.udig == intake.udig):
             if old:
-                self.check_change()
+                self.check_change(is_lock)
             growth = intake.size - (old.size if old else 0)
             self.check_room(intake.size, growth, is_lock)
             if self.evicts and not self.evict(self._limit(is_lock) - growth, self.prefix + key):

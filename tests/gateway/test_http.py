@@ -115,9 +115,9 @@ def test_a_refused_body_that_has_all_come_does_not_end_the_connection(web):
     assert reply.startswith(b"HTTP/1.1 404") and reply.endswith(b"\r\n\r\nok\n")
 
 
-def link(web, **headers):
+def link(web, top="/lfs", **headers):
     batch = {"operation": "upload", "objects": [{"oid": hex_of(b"x"), "size": 1}]}
-    (answer,) = web.json("POST", "/lfs/objects/batch", batch, **headers)["objects"]
+    (answer,) = web.json("POST", f"{top}/objects/batch", batch, **headers)["objects"]
     return answer["actions"]["upload"]["href"].removesuffix(f"/blobs/{sha256(b'x')}")
 
 
@@ -141,6 +141,11 @@ def test_links_follow_the_forwarded_headers(serve):
         {"X-Forwarded-Port": "x", "Host": "a.example"},
     ):
         assert web.json("POST", "/lfs/objects/batch", batch, 400, **bad)["message"]
+
+
+def test_a_spaces_links_keep_the_form_of_its_path(web):
+    for top in ("/s/lfs", "/s.git/info/lfs"):
+        assert link(web, top) == f"{web.server.address}{top}/objects/{hex_of(b'x')}"
 
 
 def test_public_url_overrules_them_in_every_link(serve):

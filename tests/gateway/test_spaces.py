@@ -122,7 +122,7 @@ def test_a_space_serves_only_its_own_and_removes_only_its_own(serve_spaces):
     assert web("GET", f"/a/cas/{hex_of(owned)}") == 404
     for path, blob in (("/a/keys/1", owned), ("/a/keys/2", shared), ("/b/keys/2", shared)):
         assert web("PUT", path, blob) == 201
-    assert web("DELETE", "/a/") == 204
+    assert (web("DELETE", "/a/", If_Match='"stale"'), web("DELETE", "/a/")) == (412, 204)
     assert (usage(web, "a"), web("GET", "/a/keys/2")) == ((0, 0), 404)
     assert (web("GET", "/b/keys/2"), web.body) == (200, shared)
     assert (web("GET", f"/blobs/{sha256(owned)}"), web.body) == (200, owned)
@@ -180,6 +180,18 @@ def test_eviction_really_frees_the_disk(serve_spaces, size):
     server.configure(f"[space.s]\nsize = {size}\nevict = true")
     assert server.reload()
     wait_until(lambda: usage(Web(server), "s") == (1, size) and disk_of(server.root) < 2 * size)
+
+
+def test_fast_writers_to_an_evicting_space_never_fill_a_small_disk(serve_spaces, mount, root):
+    mount("-t", "tmpfs", "-o", "size=32M", "tmpfs", root)
+    server = serve_spaces('[space.s]\nsize = "6M"\nevict = true')
+
+    def write(writer):
+        web = Web(server)
+        return {web("PUT", f"/s/keys/{writer}-{n}", os.urandom(500 * KIB)) for n in range(80)}
+
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(write, range(3))) == [{201}] * 3
 
 
 def test_a_hit_keeps_an_actions_outputs_fresh_and_locks_and_backups_are_never_evicted(serve_spaces):

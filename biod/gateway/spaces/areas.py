@@ -5,19 +5,24 @@ Nothing under kept/ is ever evicted.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from urllib.parse import quote, unquote_to_bytes
 
-from biod.gateway import guard, transfer
+from biod.gateway import conditions, guard, transfer
 from biod.gateway.exchange import Exchange
 from biod.gateway.heads import HttpError
 from biod.gateway.objects import Objects
 from biod.gateway.values import Check, Replaced, Value, Values
 from blobio.blob import Blob
-from blobio.errors import Corrupt, NotFound
+from blobio.errors import Corrupt, NoSpace, NotFound
 from blobio.names import Version
+from blobio.root import Root
 from blobio.spaces import PAST_KEYS, Space
+from blobio.store.packs.compaction import compact_now
 from blobio.udig import DEFAULT_ALGORITHM
+
+_TIGHT = 256 << 20
 
 
 class Area(Values):
@@ -59,6 +64,7 @@ class Area(Values):
         name = DEFAULT_ALGORITHM
         if self._is_addressed:
             request.udig = name = f"sha256:{key.decode()}"
+        _compact_if_tight(exchange.verbs.context.root)
         (old,) = space.find([self._key(key)])
 
         def check_size(size: int) -> None:
@@ -84,6 +90,12 @@ class Area(Values):
             lambda version: check(self._value(version)) if check else None,
             self._is_lock,
         )
+
+    def empty(self) -> None:
+        self.begin("take")
+        conditions.check(self.exchange.head, "")  # it exists, and has no tag that could match
+        self.exchange.outlast_client()
+        self.space.empty(self.start)
 
     def children(self, folder: bytes) -> Iterator[tuple[bytes, Value | None]]:
         start, after = self._key(folder), ""
@@ -125,6 +137,13 @@ class Area(Values):
             return store.open_part(udig) if b"range" in asked else store.open(udig)
         except NotFound:
             raise Replaced from None
+
+
+def _compact_if_tight(root: Root) -> None:
+    """Writers can make waste faster than the arborist looks for it, and so fill a small disk."""
+    if root.space.usable() < _TIGHT and (packs := root.local.packs()):
+        with contextlib.suppress(OSError, NoSpace):  # the put will say if there is no room
+            compact_now(packs, share=0.5)
 
 
 class SpaceObjects(Objects):

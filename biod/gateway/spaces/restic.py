@@ -38,9 +38,7 @@ def _repository(top: Area) -> None:
     exchange = top.exchange
     exchange.require(b"POST", b"DELETE")
     if exchange.head.method == b"DELETE":
-        top.begin("take")
-        exchange.outlast_client()
-        top.space.empty(top.start)
+        top.empty()
     else:
         top.begin("put")
         exchange.request = None  # there are no folders to make

@@ -49,7 +49,8 @@ def _object(objects: SpaceObjects, digest: str) -> None:
 
 def _lfs(exchange: Exchange, space: Space, path: str) -> None:
     exchange.is_lfs = True
-    objects = SpaceObjects(exchange, space, "lfs/", f"/{space.name}/lfs/objects/")
+    top = exchange.path.removesuffix(path)  # a proxy may forward only the form that was asked for
+    objects = SpaceObjects(exchange, space, "lfs/", f"{top}objects/")
     kind, _, rest = path.partition("/")
     if path == "objects/batch":
         lfs.serve_batch(objects)
@@ -65,9 +66,7 @@ def _whole(exchange: Exchange, space: Space) -> None:
     exchange.require(b"GET", b"HEAD", b"DELETE")
     area = Area(exchange, space, "")
     if exchange.head.method == b"DELETE":
-        area.begin("take")
-        exchange.outlast_client()
-        space.empty()
+        area.empty()
         exchange.respond(204)
     else:
         area.begin("list")
