@@ -8,8 +8,7 @@ from biod.settings.setting import Setting, switch
 from blobio.address import ONE_STAGE, TWO_STAGE, parse_address
 from blobio.errors import UsageError
 from blobio.tiers.backing import parse_backing
-
-MOST_PARENTS = 16
+from blobio.transport.services import MOST_SERVICES
 
 
 def _parent(text: str) -> str:
@@ -39,8 +38,8 @@ def complete(config: Config) -> None:
     if config.parent and config.backing:
         raise UsageError("give parent or backing, not both: only the root of a tree has a bucket")
     config.parent = list(dict.fromkeys(config.parent))
-    if len(config.parent) > MOST_PARENTS:
-        raise UsageError(f"a cache may have at most {MOST_PARENTS} parents")
+    if len(config.parent) > MOST_SERVICES:
+        raise UsageError(f"a cache may have at most {MOST_SERVICES} parents")
     if config.write_through and not (config.backing or config.parent):
         raise UsageError("write-through needs backing")
     if config.cache_size and not (config.backing or config.parent):

@@ -10,7 +10,7 @@ from functools import partial
 from biod.service import log
 from blobio.errors import BlobioError
 from blobio.tiers.parents import Parents
-from blobio.transport.failover import PROBE_EVERY
+from blobio.transport.services import PROBE_EVERY
 from blobio.transport.standing import Standing
 
 TYPE_CHECKING = False

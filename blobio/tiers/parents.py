@@ -11,7 +11,8 @@ from blobio.tenure import OWNED
 from blobio.tiers.identity import fingerprint
 from blobio.tiers.remote import Remote
 from blobio.tiers.upstream import Upstream
-from blobio.transport.failover import Failover, Service, join
+from blobio.transport.failover import Failover
+from blobio.transport.services import Service, join
 from blobio.transport.session import Reply, Sessions
 from blobio.wire import bodies, framed
 

@@ -240,6 +240,16 @@ class WriteBackStore(TieredStore):
             failures[udig] = failure if is_plain else NotFound(f"{udig}: put it, since {failure}")
         return [failures[udig] for udig in udigs]
 
+    def _sizes(
+        self, udigs: Sequence[str], ask: Callable[[Sequence[str]], list[int | None]]
+    ) -> list[int | None]:
+        """With `write_through`, what a failed put has left here does not count as stored."""
+        if not self.write_through:
+            return super()._sizes(udigs, ask)
+        here = [udig for udig, size in zip(udigs, self.dirty.sizes(udigs), strict=True) if size]
+        self._settle(here)
+        return _first_answers(udigs, ask)
+
     def _settle(self, udigs: Sequence[str]) -> Sequence[Failure | None]:
         try:
             return self.upload(udigs) if self.write_through and udigs else [None] * len(udigs)

@@ -6,16 +6,15 @@ import _thread
 import time
 from collections import deque
 
-from blobio.address import HTTP, LOCAL, Address, parse_address
+from blobio.address import LOCAL, parse_address
 from blobio.blob import PAGE, UNKNOWN_SIZE, Blob, StreamedBlob, verified
 from blobio.errors import BlobioError, Unavailable, UsageError
 from blobio.files.source import StreamSource
 from blobio.tenure import COLLECTABLE
 from blobio.transport.base import Transport
-from blobio.transport.connection import Connection, Dialer
+from blobio.transport.connection import Dialer
 from blobio.transport.resume import resumed
-from blobio.transport.standing import Standing
-from blobio.wire import framed
+from blobio.transport.services import PROBE_EVERY, Service, join
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -26,73 +25,6 @@ if TYPE_CHECKING:
 
     Item = TypeVar("Item")
     Result = TypeVar("Result")
-
-MOST_SERVICES = 16
-PROBE_EVERY = 0.5
-_PROBE_TIMEOUT = 0.7  # after half a second of silence, so a switch takes under 2 s
-
-
-class Service(Dialer):
-    """One of several. It is given up when it does not answer a probe while another does."""
-
-    def __init__(
-        self, address: Address, timeout: float | None, trace: Callable[[str], None] | None = None
-    ) -> None:
-        super().__init__(address, timeout, trace)
-        self.standing = Standing(str(address))
-        self.group: Sequence[Service] = (self,)
-
-    def dial(self) -> Connection:
-        patience = self.connect_timeout
-        if any(not other.standing.cause for other in self.group if other is not self):
-            self.connect_timeout = min(patience, 2 * _PROBE_TIMEOUT)
-        try:
-            return _Watched(self, super().dial().socket)
-        finally:
-            self.connect_timeout = patience
-
-    def while_waiting(self) -> None:
-        others = [other for other in self.group if other is not self]
-        if others and self.probe() and any(not other.probe() for other in others):
-            raise Unavailable(f"{self.name} has fallen silent")
-
-    def probe(self) -> str:
-        """Return why the service gives no sign of life, or nothing if it does."""
-        if self.address.dialect == LOCAL or time.monotonic() - self.standing.greeted < PROBE_EVERY:
-            return ""
-        dialer = Dialer(self.address, _PROBE_TIMEOUT)
-        dialer.name = self.name
-        try:
-            connection = dialer.dial()
-            try:
-                is_http = self.address.dialect == HTTP
-                connection.write(b"HEAD /health HTTP/1.0\r\n\r\n" if is_http else framed.HELLO)
-                connection.read_some(framed.MAX_HEAD)
-            finally:
-                connection.close()
-        except Unavailable as error:
-            return str(error)
-        self.standing.greeted = time.monotonic()
-        return ""
-
-    def failed(self, error: Unavailable) -> None:
-        self.standing.cause, self.standing.greeted = str(error), 0
-
-
-class _Watched(Connection):
-    def wait(self, event: int) -> None:
-        try:
-            super().wait(event)
-        except Unavailable:
-            self.timed_out = True  # so that the request is not sent to this service again
-            raise
-
-
-def join(services: Sequence[Service]) -> None:
-    if len(services) > MOST_SERVICES:
-        raise UsageError(f"at most {MOST_SERVICES} services can stand in for each other")
-    for service in services:
-        service.group = services
 
 
 def dialer_of_several(
@@ -195,6 +127,11 @@ class Failover(Transport):
         except Unavailable as error:
             chosen.failed(error)
             raise
+
+    def create(self) -> None:
+        for service in self.services:
+            if service.address.dialect == LOCAL:
+                self.transport_to(service).create()
 
     def open(self, udig: str) -> Blob:
         return self._resumable(self.call(lambda transport: transport.open(udig)))

@@ -67,6 +67,9 @@ def test_write_through_acknowledges_only_after_the_upload(backed, proxy, ceph, p
     assert ceph.s3.get_object(Bucket="blobs", Key=f"{prefix}/{udig}")["Body"].read() == b"x"
     proxy.rule = lambda _: DROP
     assert server.offer(b"y") == NO
+    proxy.rule = lambda seen: error(403, "AccessDenied") if seen.method == "PUT" else None
+    with server.connect() as client:
+        assert client.sizes([udig, sha(b"y"), sha(b"")]) == [1, None, 0]
 
 
 def test_a_large_blob_goes_in_parts_and_only_the_uploader_loads_the_library(backed, proxy):

@@ -181,6 +181,17 @@ def test_a_name_set_after_a_prune_has_read_the_names_keeps_its_blobs(pair, proxy
     assert pair[1].prune(True, 0)[0] == len(blobs) and ceph.keys(prefix) == {"prune"}
 
 
+def test_a_name_that_was_set_unawares_keeps_its_blobs(pair, proxy, ceph, prefix):
+    blobs = garbage(pair[0])
+    proxy.rule = lambda seen: (
+        DROP_ANSWER if seen.method == "PUT" and "/names/" in seen.key else None
+    )
+    with pytest.raises(blobio.Refused, match="refuses PUT"):
+        pair[0].catalog().set("name", sha256(blobs[-1]))
+    assert pair[1].catalog().latest(["name"]) != [None]
+    assert ceph.keys(f"{prefix}/pins"), "a prune under way may not have seen the name"
+
+
 def test_a_save_waits_out_a_deletion_and_then_sends_again(backed, proxy, ceph, prefix):
     pruner, saver = backed("--net-timeout", "1h"), backed(name="second")
     with transport_to(pruner) as first, transport_to(saver) as second, ThreadPoolExecutor() as pool:

@@ -10,6 +10,8 @@ from support.harness import MIB, cli, free_port, sha, wait_until
 from support.tiers import WITH_HTTP, dirty, gauge, held, page
 
 import blobio
+from blobio.transport.base import Transport
+from blobio.transport.failover import Failover
 
 
 def put_directly(server, *blobs):
@@ -89,6 +91,11 @@ def test_a_client_fails_over_and_back(node, outage, tmp_path):
         wait_until(lambda: client.put(os.urandom(9)) in held(first))
         with pytest.raises(blobio.NotFound):  # an answer is final, even if it is no
             client.get(udigs[-1])
+
+
+def test_several_services_can_do_all_that_one_can():
+    abilities = {name for name in vars(Transport) if not name.startswith("_")}
+    assert abilities - vars(Failover).keys() == {"lacks", "listing", "put_missing"}
 
 
 def test_commas_in_an_address(tmp_path):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from blobio import nodes
 from blobio.blob import SMALL
-from blobio.errors import NotFound, Refused, TooLarge, Unavailable, UsageError
+from blobio.errors import Conflict, NotFound, TooLarge, Unavailable, UsageError
 from blobio.names import Catalog, Version, check_expected, check_name, space_of
 from blobio.tenure import COLLECTABLE, OWNED, PRIVATE
 from blobio.tiers.bucket import Bucket
@@ -83,7 +83,7 @@ class BucketCatalog(Catalog):
         try:
             with self._spaces.room_for(draft.version, quota):
                 version = self._append(draft, expected, pin)
-        except (Refused, UsageError):  # after any other failure, the write may yet arrive
+        except (Conflict, NotFound, TooLarge):  # after any other failure, the write may yet arrive
             pin.abandon()
             raise
         pin.end()
