@@ -61,7 +61,9 @@ class Command(Parser):
 
     def add_service(self) -> None:
         self.add_argument(
-            "--service", metavar="ADDRESS", help="default: $BLOBIO_SERVICE, else localhost:1797"
+            "--service",
+            metavar="ADDRESS",
+            help="or several, between commas (default: $BLOBIO_SERVICE, else localhost:1797)",
         )
         self.add_timeout()
 

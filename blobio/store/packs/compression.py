@@ -8,7 +8,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-_LEVEL = 3
+_LEVEL = 1
 _LEAST = 128
 _SAMPLED_UP_TO = 16 << 10
 
