@@ -198,8 +198,8 @@ class Client(Closing):
     ) -> Saved:
         """Save a folder as a name's next version. `exclude` has gitignore patterns.
 
-        `report` hears of each path that is skipped or fails. Without it, a failure is raised.
-        More `jobs` than 1 are forked processes.
+        `report` hears of each path that is skipped or fails. Without it, a skip is a warning
+        and a failure is raised. More `jobs` than 1 are forked processes.
         """
         from blobio.snapshots.results import raise_failures
         from blobio.snapshots.save import Save

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -40,8 +41,9 @@ def failed(path: str, error: Failure, outcome: str) -> Problem:
 
 
 def raise_failures(problem: Problem) -> None:
-    """The report for a caller that gives none, so that no failure passes in silence."""
+    """The report for a caller that gives none, so that nothing passes in silence."""
     if isinstance(error := problem.error, OSError):
         raise OSError(error.errno, error.strerror, problem.path)
     if error:
         raise type(error)(f"{problem.path}: {error}")
+    warnings.warn(f"{problem.path}: {problem.reason}", stacklevel=1)

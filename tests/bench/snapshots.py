@@ -3,6 +3,7 @@
 The folder that is saved is in the page cache. restic also encrypts; borg, like us, does not.
 """
 
+import contextlib
 import os
 import random
 import shutil
@@ -12,6 +13,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import psutil
 from support.harness import BLOBIO, MIB, peak_memory, run, run_measured
 
 from bench.rig import program, random_blobs, timed
@@ -147,6 +149,24 @@ def many_files(rig, count):
     return folder
 
 
+@contextlib.contextmanager
+def private_memory(server):
+    """Sample what the server's processes hold beside their mapped files, which are mostly cache."""
+    samples, done = [0], threading.Event()
+
+    def sample():
+        while not done.wait(0.2):
+            with contextlib.suppress(psutil.Error):
+                infos = [child.memory_info() for child in server.children()]
+                samples.append(max(info.rss - info.shared for info in infos))
+
+    threading.Thread(target=sample, daemon=True).start()
+    try:
+        yield samples
+    finally:
+        done.set()
+
+
 def life_cycle(rig, count):
     """Return the seconds of each step, and the most memory that any process took."""
     tool, folder, seconds, peaks = Blobio(rig), many_files(rig, count), {}, {}
@@ -161,10 +181,12 @@ def life_cycle(rig, count):
     for step, arguments in steps.items():
         os.sync()
         start, quiet = time.perf_counter(), ("/bin/sh", "-c", 'exec "$@" 2>/dev/null', "sh")
-        peaks[step], _ = run_measured(*quiet, BLOBIO, *arguments, env=tool.env, **LONG)
+        with private_memory(tool.server) as samples:
+            peaks[step], _ = run_measured(*quiet, BLOBIO, *arguments, env=tool.env, **LONG)
         seconds[step] = time.perf_counter() - start
         server = max(peak_memory(child.pid) for child in tool.server.children())
         memory = f"client {peaks[step] / MIB:.0f} MiB, server so far {server / MIB:.0f} MiB"
+        memory += f" ({max(samples) / MIB:.0f} MiB private)"
         print(f"  {step:<30}{seconds[step]:>12.2f} s   {memory}", flush=True)
         peaks["server"] = server
     return seconds, max(peaks.values())

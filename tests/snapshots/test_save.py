@@ -98,7 +98,8 @@ def test_a_coarse_clock_needs_longer_to_settle():
 def test_a_wrong_cache_costs_only_time(fault, client, cache_home, folder, out):
     os.mkfifo(make(folder, {"f": b"content"}) / "pipe")
     settle()
-    udig = client.save(folder, "n").version.udig
+    with pytest.warns(match="pipe: skipped"):
+        udig = client.save(folder, "n").version.udig
     file = min((cache_home / "blobio/snapshots").iterdir())
     if fault == "pruned":
         client.forget("n")
