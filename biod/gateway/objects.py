@@ -23,6 +23,10 @@ class Objects:
         """Return each object's size, or None. Those that are found count as used."""
         return self.exchange.verbs.store.sizes(udigs)
 
+    def known_sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        """The same for an upload, where None may also mean "unknown"."""
+        return self.exchange.verbs.store.known_sizes(udigs)
+
     def open(self, udig: str) -> Blob:
         return self.exchange.verbs.store.open(udig)
 

@@ -71,7 +71,8 @@ def serve_batch(objects: Objects) -> None:
     sound = [answer for answer in answers if "error" not in answer]
     present: list[Json] = []
     absent: list[Json] = []
-    for answer, size in zip(sound, objects.sizes([_udig(each) for each in sound]), strict=True):
+    measure = objects.known_sizes if operation == "upload" else objects.sizes
+    for answer, size in zip(sound, measure([_udig(each) for each in sound]), strict=True):
         (present if size == answer["size"] else absent).append(answer)
         if operation == "download" and size is None:
             answer |= _error(404, "the server does not have this object")

@@ -161,6 +161,9 @@ class SpaceObjects(Objects):
         sizes = iter(self._store.sizes([version.udig for version in found if version]))
         return [version and next(sizes) for version in found]
 
+    def known_sizes(self, udigs: Sequence[str]) -> list[int | None]:
+        return self.sizes(udigs)
+
     def open(self, udig: str) -> Blob:
         return self._store.open(udig)
 
