@@ -35,6 +35,7 @@ _IDENTITY = os.urandom(8).hex()  # made in the master, and so the same in all it
 class PatientService(Service):
     """While it is silent, the thread that serves our own client tells that client to wait."""
 
+    may_be_old = False
     on_silence: Callable[[], None]
 
     def __init__(self, address: Address, timeout: float, role: str) -> None:

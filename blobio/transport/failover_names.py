@@ -5,20 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
-from blobio.names import Catalog, Version
+from blobio.names import NAMES_PAGE, Catalog, Version
 from blobio.transport.base import Transport
 
 Result = TypeVar("Result")
 
 
 class _Services(Protocol):
+    @property
+    def services(self) -> Sequence[object]: ...
     def call(self, run: Callable[[Transport], Result]) -> Result: ...
     def call_once(self, run: Callable[[Transport], Result]) -> Result: ...
 
 
 class FailoverCatalog(Catalog):
-    """A change is sent once: if its service fails, nobody can say whether it was made."""
-
     def __init__(self, services: _Services) -> None:
         self._services = services
 
@@ -39,9 +39,22 @@ class FailoverCatalog(Catalog):
         like: tuple[int, int] | None = None,
         quota: int = 0,
     ) -> Version:
-        return self._services.call_once(
-            lambda each: each.catalog().set(name, udig, expected, like, quota)
-        )
+        """If a service fails, the next looks whether the version was added before it adds it."""
+        before: int | None = None
+
+        def add(transport: Transport) -> Version:
+            nonlocal before
+            catalog = transport.catalog()
+            if before is not None:
+                for version in catalog.history(name, before, NAMES_PAGE):
+                    if version.udig == udig:
+                        return version
+            elif len(self._services.services) > 1:
+                (latest,) = catalog.latest([name])
+                before = latest.number if latest else 0
+            return catalog.set(name, udig, expected, like, quota)
+
+        return self._services.call(add)
 
     def forget(
         self, name: str, numbers: Sequence[int] | None = None, expected: str | None = None

@@ -22,6 +22,8 @@ _PROBE_TIMEOUT = 0.7  # after half a second of silence, so a switch takes under 
 class Service(Dialer):
     """One of several. It is given up when it does not answer a probe while another does."""
 
+    may_be_old = True  # then to hang up on a probe is a sign of life too
+
     def __init__(
         self, address: Address, timeout: float | None, trace: Callable[[str], None] | None = None
     ) -> None:
@@ -54,7 +56,8 @@ class Service(Dialer):
             try:
                 is_http = self.address.dialect == HTTP
                 connection.write(b"HEAD /health HTTP/1.0\r\n\r\n" if is_http else framed.HELLO)
-                connection.read_some(framed.MAX_HEAD)
+                if not (connection.read_some(framed.MAX_HEAD) or self.may_be_old):
+                    raise connection.failure("the connection closed with no answer")
             finally:
                 connection.close()
         except Unavailable as error:

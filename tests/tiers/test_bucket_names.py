@@ -90,6 +90,27 @@ def test_a_write_whose_answer_is_lost_counts_once(pair, proxy):
     assert list(catalog.listing()) == []
 
 
+@pytest.mark.parametrize("was_written", [False, True])
+def test_a_save_outlives_its_root(backed, node, proxy, ceph, was_written):
+    first, second = backed("--write-through"), backed(name="second", port=ceph.port)
+
+    def die(seen):
+        is_write, is_unpinning = (
+            seen.method == "PUT" and "/names/" in seen.key,
+            "delete" in seen.query,
+        )
+        if is_unpinning if was_written else is_write:
+            first.kill()
+            return DROP
+        return None
+
+    proxy.rule = die
+    with transport_to(node("leaf", [first, second])) as leaf:
+        version = save(leaf, "name", tree_of([b"a"]), expected="")
+        assert list(leaf.catalog().versions("name")) == [version]
+    assert first.process.poll() is not None
+
+
 @pytest.mark.parametrize("ignored", ["If-None-Match", "If-Match", "conditions"])
 def test_a_service_without_conditional_writes_is_refused(backed, proxy, ceph, prefix, ignored):
     def ignore(seen):
