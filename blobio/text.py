@@ -51,6 +51,18 @@ def numbered_lines(stream: io.BufferedReader, name: str) -> Iterator[tuple[int, 
             text.detach()
 
 
+def content_lines(stream: io.BufferedReader, name: str) -> Iterator[tuple[int, str]]:
+    """Like `numbered_lines`, without the blank ones and those that begin with #."""
+    for number, line in numbered_lines(stream, name):
+        if line.strip() and not line.lstrip().startswith("#"):
+            yield number, line
+
+
+def has_stray_bytes(text: str) -> bool:
+    """Did `decoded` meet bytes that are not UTF-8?"""
+    return any("\udc80" <= char <= "\udcff" for char in text)
+
+
 def one_line(text: str) -> str:
     r"""Write as `\xNN` every byte that could end a line, move a cursor or hide."""
     if text.isprintable():
@@ -59,5 +71,5 @@ def one_line(text: str) -> str:
 
 
 def _escaped(char: str) -> str:
-    errors = "surrogateescape" if "\udc80" <= char <= "\udcff" else "surrogatepass"
+    errors = "surrogateescape" if has_stray_bytes(char) else "surrogatepass"
     return "".join(f"\\x{byte:02x}" for byte in char.encode("utf-8", errors))

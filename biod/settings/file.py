@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 from blobio.arguments import suggestion
 from blobio.errors import UsageError, describe
-from blobio.text import numbered_lines
+from blobio.text import has_stray_bytes, numbered_lines
 
 MAX_FILE = 1 << 20
 
@@ -41,7 +41,7 @@ def load(path: str) -> dict[str, object]:
                 size += len(line) + 1
                 if size > MAX_FILE:
                     raise UsageError(f"{path}: larger than {MAX_FILE} characters")
-                if any("\udc80" <= char <= "\udcff" for char in line.partition("#")[0]):
+                if has_stray_bytes(line.partition("#")[0]):
                     raise UsageError(f"{path}, line {number}: not UTF-8; save the file as UTF-8")
                 lines.append(line)
         return tomllib.loads("\n".join(lines) + "\n")

@@ -13,7 +13,7 @@ import re
 
 from blobio import udig as udigs
 from blobio.errors import UsageError
-from blobio.text import numbered_lines, one_line
+from blobio.text import content_lines, has_stray_bytes, one_line
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def parse_entry(line: str) -> tuple[str, str]:
         return udigs.parse(f"{algorithm}:{match['digest']}"), _sum_path(match)
     udig, *rest = line.split(None, 1)
     name = rest[0].rstrip() if rest else ""
-    if any("\udc80" <= char <= "\udcff" for char in name):
+    if has_stray_bytes(name):
         raise UsageError("the path is not UTF-8; save the listing as UTF-8")
     return udigs.parse(udig), os.fsdecode(_ESCAPE.sub(_unescape, name.encode()))
 
@@ -77,10 +77,9 @@ def read_listing(
 
     A bare digest is such an error, unless the caller takes digests.
     """
-    for number, line in numbered_lines(stream, name):
-        if line.strip() and not line.lstrip().startswith("#"):
-            try:
-                udig, path = parse_entry(line)
-                yield udig if takes_digests else udigs.check(udig), path
-            except UsageError as error:
-                yield UsageError(f"{name}, line {number}: {error}")
+    for number, line in content_lines(stream, name):
+        try:
+            udig, path = parse_entry(line)
+            yield udig if takes_digests else udigs.check(udig), path
+        except UsageError as error:
+            yield UsageError(f"{name}, line {number}: {error}")

@@ -7,7 +7,7 @@ import re
 from urllib.parse import unquote, urlsplit
 
 from blobio.errors import UsageError
-from blobio.text import numbered_lines
+from blobio.text import content_lines
 
 DEFAULT_PORTS = {"amqp": 5672, "amqps": 5671, "ftp": 21, "http": 80, "https": 443, "sftp": 22}
 
@@ -18,9 +18,9 @@ class Credentials:
         self._key_files: dict[tuple[str, str], str] = {}
         if path:
             with open(path, "rb") as file:
-                for number, line in numbered_lines(file, path):
-                    if (words := line.split()) and not words[0].startswith("#"):
-                        self._add(words[0], " ".join(words[1:]), f"{path}, line {number}")
+                for number, line in content_lines(file, path):
+                    url, *options = line.split()
+                    self._add(url, " ".join(options), f"{path}, line {number}")
 
     def _add(self, text: str, options: str, where: str) -> None:
         try:

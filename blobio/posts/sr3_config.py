@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from blobio.errors import UsageError
 from blobio.posts.mirror.layout import VARIABLE
-from blobio.text import numbered_lines
+from blobio.text import content_lines
 
 _DEEPEST_INCLUDE = 16
 _MOST_JOBS = 64
@@ -87,10 +87,8 @@ class _Reader:
 
     def read(self, path: str, depth: int) -> None:
         with open(path, "rb") as file:
-            lines = [(number, line.split()) for number, line in numbered_lines(file, path)]
+            lines = [(number, line.split()) for number, line in content_lines(file, path)]
         for number, words in lines:
-            if not words or words[0].startswith("#"):
-                continue
             self._where, name = f"{path}, line {number}", words[0].lower().replace("_", "")
             name, included = _SYNONYMS.get(name, name), ""
             try:

@@ -16,7 +16,7 @@ import paramiko
 from blobio.errors import Unavailable
 from blobio.posts.credentials import DEFAULT_PORTS
 from blobio.posts.fetch.base import Origin, Policy
-from blobio.text import numbered_lines
+from blobio.text import content_lines
 
 _KNOWN_HOSTS = {
     "userknownhostsfile": "~/.ssh/known_hosts ~/.ssh/known_hosts2",
@@ -90,9 +90,7 @@ def resolve(origin: Origin, user: str, policy: Policy) -> Host:
 def _lines(path: str) -> Iterator[str]:
     if os.path.exists(path := os.path.expanduser(path)):
         with open(path, "rb") as file:
-            for _, line in numbered_lines(file, path):
-                if line.strip() and not line.lstrip().startswith("#"):
-                    yield line
+            yield from (line for _, line in content_lines(file, path))
 
 
 def _config_lines(path: str, depth: int) -> Iterator[str]:
