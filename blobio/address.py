@@ -5,6 +5,7 @@ from __future__ import annotations
 from blobio.errors import UsageError
 
 ONE_STAGE, TWO_STAGE, HTTP, HTTPS, LOCAL = "biod", "bio4", "http", "https", "fs"
+SERVED_DIALECTS = (ONE_STAGE, TWO_STAGE, HTTP, HTTPS)
 DEFAULT_PORT = 1797
 _PREFIXES = {TWO_STAGE: "bio4:", HTTP: "http://", HTTPS: "https://", LOCAL: "fs:"}
 _WEB_PORTS = {HTTP: 80, HTTPS: 443}

@@ -10,7 +10,13 @@ import time
 
 from biod.requests.access import Peer, identify, is_loopback, network_peer, plain_host
 from biod.requests.activation import FIRST_DESCRIPTOR
-from blobio.address import HTTP, HTTPS, ONE_STAGE, TWO_STAGE, Address, endpoint, parse_address
+from blobio.address import (
+    ONE_STAGE,
+    SERVED_DIALECTS,
+    Address,
+    endpoint,
+    parse_address,
+)
 from blobio.errors import Unavailable, describe
 from blobio.unix.disk import remove
 from blobio.unix.sockets import at_unix_path, connect_unix, in_run
@@ -24,7 +30,6 @@ if TYPE_CHECKING:
 
 _BACKLOG = 4096
 _BIND_PATIENCE = 1.0  # a killed master's workers take a moment to let go
-_DIALECTS = (ONE_STAGE, TWO_STAGE, HTTP, HTTPS)
 _EVERYWHERE = ("0.0.0.0", "::")
 _NO_SUCH_INTERFACE = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
 
@@ -122,7 +127,7 @@ class Listeners:
 
     def inherited_dialects(self, default: str) -> list[str]:
         """An activated socket that is named after a dialect speaks it."""
-        return [name if name in _DIALECTS else default for name in self._names]
+        return [name if name in SERVED_DIALECTS else default for name in self._names]
 
     def listen_on(self, texts: Sequence[str], dialect: str, mode: int | None) -> list[Listener]:
         """Change over wholly or not at all. Return the listeners that the caller should close."""
@@ -157,7 +162,9 @@ class Listeners:
         self.notices = []
         for name, listener in zip(self._names, self.inherited, strict=True):
             named = [place for place in places if listener.covers(place)]
-            listener.dialect = name if name in _DIALECTS else named[0].dialect if named else default
+            listener.dialect = (
+                name if name in SERVED_DIALECTS else named[0].dialect if named else default
+            )
             own = listener.address
             self.notices += [
                 f"listen {place} is served by the activated socket {own}, as its unit says"

@@ -8,8 +8,7 @@ from typing import Any
 from biod.layers import LAYERS
 from biod.settings.config import Config
 from biod.settings.table import SETTINGS
-from biod.settings.values import DIALECTS
-from blobio.address import HTTPS, ONE_STAGE, parse_address
+from blobio.address import HTTPS, ONE_STAGE, SERVED_DIALECTS, parse_address
 
 _OF_THE_MASTER = (
     "listen",
@@ -54,8 +53,8 @@ def _idle(
         dialects = {config.dialect}
     else:
         addresses = [parse_address(text) for text in config.listen]
-        dialects = {address.dialect for address in addresses} | {*activated} & {*DIALECTS}
-        if "port" in given or {*activated} - {*DIALECTS} or not (addresses or activated):
+        dialects = {address.dialect for address in addresses} | {*activated} & {*SERVED_DIALECTS}
+        if "port" in given or {*activated} - {*SERVED_DIALECTS} or not (addresses or activated):
             dialects.add(config.dialect)
         elif config.dialect != ONE_STAGE:
             yield ["dialect"], "each address and activated socket names its own"

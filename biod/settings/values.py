@@ -7,12 +7,11 @@ import pwd
 import re
 
 from biod.settings.config import MOST_WORKERS
-from blobio.address import HTTP, HTTPS, LOCAL, ONE_STAGE, TWO_STAGE, parse_address
+from blobio.address import LOCAL, SERVED_DIALECTS, parse_address
 from blobio.errors import UsageError
 from blobio.units import parse_count, parse_seconds, parse_size
 
 AUTO = -1
-DIALECTS = (ONE_STAGE, TWO_STAGE, HTTP, HTTPS)
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _BIO4D_MASK_BITS = {"get": 1, "take": 2, "put": 4, "give": 8, "eat": 16, "roll": 64}
 
@@ -37,8 +36,8 @@ def listen_address(text: str) -> str:
 
 
 def dialect(text: str) -> str:
-    if text.strip().lower() not in DIALECTS:
-        raise UsageError(f"{text[:40]!r} is not one of {', '.join(DIALECTS)}")
+    if text.strip().lower() not in SERVED_DIALECTS:
+        raise UsageError(f"{text[:40]!r} is not one of {', '.join(SERVED_DIALECTS)}")
     return text.strip().lower()
 
 
