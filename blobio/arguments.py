@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
     from typing import NoReturn
 
-_FLAGS_WITHOUT_VALUE = ("--trace", "--json", "--help", "--version", "-h")
+HELP_FLAGS = ("--help", "-h")
+_FLAGS_WITHOUT_VALUE = ("--trace", "--json", "--version", *HELP_FLAGS)
 
 
 class _Formatter(argparse.RawDescriptionHelpFormatter):
@@ -61,6 +62,10 @@ def checked(parse: Callable[[str], object]) -> Callable[[str], object]:
             raise argparse.ArgumentTypeError(str(error)) from None
 
     return convert
+
+
+def wants_help(arguments: list[str]) -> bool:
+    return any(flag in arguments for flag in HELP_FLAGS)
 
 
 def split_command(arguments: list[str]) -> tuple[str, list[str]]:

@@ -10,7 +10,7 @@ import sys
 from blobio import cacher
 from blobio.arguments import checked
 from blobio.cacher.connections import Reader, Writer
-from blobio.cli.command import Command, output_for, root_for, run_subcommand, seconds
+from blobio.cli.command import Command, open_input, output_for, root_for, run_subcommand, seconds
 from blobio.cli.report import OK
 from blobio.client import DEFAULT_TIMEOUT
 from blobio.errors import NotFound
@@ -55,7 +55,7 @@ def _put(arguments: list[str]) -> int:
     command.add_argument("file", nargs="?", metavar="FILE", default="-", help="default: stdin")
     options = command.parse(arguments)
     root = root_for(options)
-    with open(0 if options.file == "-" else options.file, "rb") as file:
+    with open_input(options.file) as file:
         before = os.fstat(file.fileno())
         if options.file != "-" and stat.S_ISREG(before.st_mode) and before.st_size:
             with Writer(root, DEFAULT_TIMEOUT) as writer:

@@ -6,10 +6,11 @@ import os
 import sys
 
 from blobio import udig as udigs
-from blobio.arguments import Parser, checked, split_command, suggestion
+from blobio.arguments import Parser, checked, split_command, suggestion, wants_help
 from blobio.cli.report import say
 from blobio.client import DEFAULT_TIMEOUT, default_algorithm, new_dialer
 from blobio.errors import UsageError
+from blobio.files.source import open_file, open_source
 from blobio.transport import open_transport
 
 TYPE_CHECKING = False
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from io import BufferedReader
 
+    from blobio.blob import Blob
     from blobio.files.output import Writable
     from blobio.transport.base import Transport
     from blobio.transport.connection import Dialer
@@ -114,12 +116,8 @@ class Command(Parser):
             raise Described(self)
         if "--" in arguments:  # which the intermixed parser mishandles
             return self.parse_args(arguments)
-        self.usage = self.usage or (self.format_usage()[7:] if _wants_help(arguments) else "")
+        self.usage = self.usage or (self.format_usage()[7:] if wants_help(arguments) else "")
         return self.parse_intermixed_args(arguments)
-
-
-def _wants_help(arguments: list[str]) -> bool:
-    return "--help" in arguments or "-h" in arguments
 
 
 def run_subcommand(
@@ -135,7 +133,7 @@ def run_subcommand(
     name, rest = split_command(arguments)
     if name in commands:
         return commands[name][0](rest)
-    if not _wants_help(arguments):
+    if not wants_help(arguments):
         hint = suggestion(name, commands)
         raise UsageError(f"`blobio {group}` needs one of {', '.join(commands)}{hint}")
     lines = "".join(f"  {name:<10} {summary}\n" for name, (_, summary) in commands.items())
@@ -191,6 +189,11 @@ def output_for(options: Namespace) -> str | Writable:
 def open_input(path: str) -> BufferedReader:
     """Open a file, or for `-` standard input, which closing the result leaves open."""
     return open(0 if path == "-" else path, "rb", closefd=path != "-")
+
+
+def open_upload(path: str, name: str) -> Blob:
+    """Open a file, or for `-` standard input, as a blob. `name` is a udig or an algorithm."""
+    return open_source(sys.stdin.buffer, name) if path == "-" else open_file(path, name)
 
 
 def root_for(options: Namespace) -> str:

@@ -7,7 +7,7 @@ import os
 import sys
 
 import blobio
-from blobio.arguments import split_command, suggestion
+from blobio.arguments import split_command, suggestion, wants_help
 from blobio.cli.report import FAILED, USAGE, report, say
 from blobio.cli.table import COMMANDS, DESCRIPTION, EXAMPLE, find_command
 from blobio.errors import BlobioError, UsageError
@@ -43,7 +43,7 @@ def _run(arguments: list[str]) -> int:
         raise UsageError(f"unknown command {command!r}{hint or '; `blobio --help` lists them'}")
     if "--version" in rest:
         print(f"blobio {blobio.__version__}")
-    elif command or "--help" in rest or "-h" in rest:
+    elif command or wants_help(rest):
         print(overview())
     else:
         print(overview(), file=sys.stderr)

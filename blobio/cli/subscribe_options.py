@@ -6,7 +6,7 @@ import os
 from argparse import Namespace
 from functools import partial
 
-from blobio.arguments import Parser, checked
+from blobio.arguments import HELP_FLAGS, Parser, checked
 from blobio.cli.command import size
 from blobio.cli.post_options import BrokerCommand
 from blobio.cli.report import say
@@ -20,7 +20,6 @@ from blobio.posts.sr3_config import Sr3Config, read_config
 from blobio.units import parse_count
 
 _DAY = 86400.0
-_HELP = ("-h", "--help")
 
 
 class _SubscribeCommand(BrokerCommand):
@@ -128,7 +127,7 @@ def read_options(arguments: list[str]) -> Namespace:
 def _config_in(arguments: list[str]) -> Sr3Config:
     finder = Parser("blobio subscribe", "", "")
     finder.add_argument("--config")
-    path = finder.parse_known_args([word for word in arguments if word not in _HELP])[0].config
+    path = finder.parse_known_args([word for word in arguments if word not in HELP_FLAGS])[0].config
     return read_config(path) if path else Sr3Config()
 
 

@@ -9,14 +9,14 @@ import sys
 from blobio import udig as udigs
 from blobio.address import LOCAL, Address
 from blobio.arguments import checked
-from blobio.cli.command import Command, algorithm_for, dialer_for, transport_for
+from blobio.cli.command import Command, algorithm_for, dialer_for, open_upload, transport_for
 from blobio.cli.progress import Progress
 from blobio.cli.report import OK, report, say
 from blobio.client import give_file
 from blobio.errors import BlobioError, Refused, SourceChanged, UsageError
 from blobio.files.folders import sizes_under, walk
 from blobio.files.listing import format_entry
-from blobio.files.source import Source, identify, open_file, open_source
+from blobio.files.source import Source, identify
 from blobio.unix.parallel import batched, cores, parallel_map
 
 TYPE_CHECKING = False
@@ -66,7 +66,7 @@ def run_put(arguments: list[str]) -> int:
     options = _parse(command, arguments)
     with transport_for(options) as transport:
         if options.udig:
-            with _open(options.paths[0], options.udig) as blob:
+            with open_upload(options.paths[0], options.udig) as blob:
                 transport.put(blob)
             return OK
         return _BulkPut(transport, algorithm_for(options)).run(options.paths, options.jobs)
@@ -87,7 +87,7 @@ def run_give(arguments: list[str]) -> int:
             announce = (lambda _: None) if options.udig else _printer(path)
             try:
                 if path == "-":
-                    with _open(path, name) as blob:
+                    with open_upload(path, name) as blob:
                         announce(transport.give(blob, lambda: None))
                 elif _is_output(os.lstat(path)):
                     _skip(path, "the listing being written")
@@ -118,10 +118,6 @@ def _printer(path: str) -> Callable[[str], None]:
         sys.stdout.buffer.flush()
 
     return announce
-
-
-def _open(path: str, name: str) -> Blob:
-    return open_source(sys.stdin.buffer, name) if path == "-" else open_file(path, name)
 
 
 def _listed(path: str) -> str:
@@ -171,7 +167,7 @@ class _BulkPut:
         small: dict[int, Blob] = {}
         for index, (path, size) in enumerate(batch):
             try:
-                with _open(path, self._algorithm) as blob:
+                with open_upload(path, self._algorithm) as blob:
                     if isinstance(blob, Source):
                         outcomes[index] = self._store_large(blob, size == _STREAM, advance)
                     else:

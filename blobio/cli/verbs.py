@@ -5,11 +5,18 @@ from __future__ import annotations
 import sys
 
 from blobio import udig as udigs
-from blobio.cli.command import Command, optional_udig, output_for, required_udig, transport_for
+from blobio.cli.command import (
+    Command,
+    open_upload,
+    optional_udig,
+    output_for,
+    required_udig,
+    transport_for,
+)
 from blobio.cli.report import NO, OK, print_json_array
 from blobio.errors import UsageError
 from blobio.files.output import save
-from blobio.files.source import Source, open_file, open_source
+from blobio.files.source import Source
 from blobio.transport.digests import resolve
 
 TYPE_CHECKING = False
@@ -49,13 +56,8 @@ def run_eat(arguments: list[str]) -> int:
 
 
 def _local_udig(options: Namespace, algorithm: str | None) -> str:
-    algorithm = algorithm or udigs.DEFAULT_ALGORITHM
-    is_stdin = options.input_path in (None, "-")
-    with (
-        open_source(sys.stdin.buffer, algorithm)
-        if is_stdin
-        else open_file(options.input_path, algorithm)
-    ) as blob:
+    path = "-" if options.input_path is None else options.input_path
+    with open_upload(path, algorithm or udigs.DEFAULT_ALGORITHM) as blob:
         if isinstance(blob, Source):
             blob.verify()
         return blob.udig
