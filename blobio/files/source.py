@@ -59,22 +59,22 @@ def changed(path: Path) -> SourceChanged:
 
 
 def check_unchanged(path: Path, before: os.stat_result, after: os.stat_result) -> None:
-    if stat.S_ISREG(before.st_mode) and version_of(before) != version_of(after):
+    if stat.S_ISREG(before.st_mode) and _stamp_of(before) != _stamp_of(after):
         raise changed(path)
 
 
-def version_of(status: os.stat_result) -> tuple[int, ...]:
+def _stamp_of(status: os.stat_result) -> tuple[int, ...]:
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def check_name(name: str, actual: str) -> str:
+def _check_promised(name: str, actual: str) -> str:
     if ":" in name and name != actual:
         raise WrongDigest(f"{name}: the bytes to send are {actual}")
     return actual
 
 
 def _whole(data: bytes, name: str) -> Blob:
-    return Blob(check_name(name, udig_of(algorithm_of(name), data)), len(data), data)
+    return Blob(_check_promised(name, udig_of(algorithm_of(name), data)), len(data), data)
 
 
 def _open_stream(stream: Readable, name: str, owned: IO[bytes] | None) -> Blob:
@@ -114,7 +114,7 @@ class Source(Blob):
             for chunk in chunks:
                 hasher.update(chunk)
                 yield chunk
-            self.udig, self.size = check_name(self.name, hasher.udig()), hasher.size
+            self.udig, self.size = _check_promised(self.name, hasher.udig()), hasher.size
         finally:
             hasher.close()
 

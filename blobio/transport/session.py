@@ -21,7 +21,7 @@ _WINDOW = 2048  # requests sent ahead of their replies
 _WINDOW_BYTES = 8 << 20
 _MOST_GOODBYES = 5
 _FROM_THE_WEB = (b"HTTP/", b"<", b"\x15\x03")  # a status line, a bare error page, or a TLS alert
-_HARMLESS_TWICE = ("get", "put", "eat", "keep", "has", "list")  # only these are pipelined
+_HARMLESS_TWICE = ("get", "put", "eat", "keep", "has", "list")
 
 
 def greet(dialer: Dialer) -> Connection | None:
