@@ -8,11 +8,10 @@ from collections.abc import Callable
 from biod.gateway import guard, transfer
 from biod.gateway.exchange import Exchange
 from biod.gateway.faces import webdav
-from biod.gateway.faces.bazel import serve_action
+from biod.gateway.faces.bazel import parse_digest, serve_action
 from biod.gateway.heads import HttpError
 from biod.gateway.objects import Objects
 from biod.gateway.values import Check, Value, Values
-from blobio import udig as udigs
 from blobio.blob import Blob, Closing
 from blobio.cacher.connections import ABSENT, Changed, Reader, Writer
 from blobio.errors import TooLarge
@@ -27,7 +26,7 @@ def key(exchange: Exchange) -> None:
 
 
 def bazel(exchange: Exchange) -> None:
-    digest = udigs.parse(f"sha256:{exchange.path.removeprefix('/ac/')}").partition(":")[2]
+    digest = parse_digest(exchange.path.removeprefix("/ac/"))
     with _Cached(exchange) as values:
         serve_action(values, f"/ac/{digest}".encode(), Objects(exchange))
 

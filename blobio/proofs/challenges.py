@@ -13,6 +13,7 @@ from blobio.errors import UsageError
 from blobio.files.source import open_file
 from blobio.proofs.answer import begin_proof
 from blobio.text import numbered_lines
+from blobio.unix.parallel import batched
 
 _TITLE = "blobio challenges 1"
 
@@ -24,7 +25,7 @@ class Challenges(NamedTuple):
     answers: dict[str, list[str]]
 
     def pages(self) -> list[list[str]]:
-        return [self.blobs[start : start + PAGE] for start in range(0, len(self.blobs), PAGE)]
+        return list(batched(self.blobs, PAGE))
 
 
 def prepare(

@@ -6,11 +6,17 @@ from biod.gateway import values
 from biod.gateway.faces.action_result import NotAMessage, files_in, outputs
 from biod.gateway.objects import Objects
 from biod.gateway.values import Value, Values
+from blobio import udig as udigs
 from blobio.blob import PAGE, Blob
 from blobio.errors import Corrupt, NotFound
-from blobio.udig import is_empty
+from blobio.unix.parallel import batched
 
 MAX_MESSAGE = 32 << 20
+
+
+def parse_digest(text: str) -> str:
+    """Return the SHA-256 that ends a path, in lower-case hex."""
+    return udigs.parse(f"sha256:{text}").partition(":")[2]
 
 
 def serve_action(actions: Values, key: bytes, objects: Objects) -> None:
@@ -49,10 +55,10 @@ def _has_outputs(result: bytes, objects: Objects) -> bool:
     return True
 
 
-def _has_all(udigs: list[str], objects: Objects) -> bool:
-    needed = [udig for udig in udigs if not is_empty(udig)]  # Bazel need not upload that one
-    for start in range(0, len(needed), PAGE):
+def _has_all(wanted: list[str], objects: Objects) -> bool:
+    needed = [udig for udig in wanted if not udigs.is_empty(udig)]  # Bazel need not upload that
+    for page in batched(needed, PAGE):
         objects.exchange.verbs.context.progress()
-        if None in objects.sizes(needed[start : start + PAGE]):
+        if None in objects.sizes(page):
             return False
     return True

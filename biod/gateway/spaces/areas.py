@@ -6,7 +6,7 @@ Nothing under kept/ is ever evicted.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from urllib.parse import quote, unquote_to_bytes
 
 from biod.gateway import conditions, guard, transfer
@@ -74,22 +74,16 @@ class Area(Values):
         with exchange.verbs.receive(request, name, max(exchange.head.size, 0)) as intake:
             transfer.receive(exchange, intake, check_size)
             exchange.outlast_client()
-            old = space.store(
-                self._key(key),
-                intake,
-                lambda version: check(self._value(version)) if check else None,
-                self._is_lock,
-            )
+            old = space.store(self._key(key), intake, self._on_versions(check), self._is_lock)
             request.udig = intake.udig
         return old is None
 
     def delete(self, key: bytes, check: Check | None) -> bool:
         self.exchange.outlast_client()
-        return self.space.delete(
-            self._key(key),
-            lambda version: check(self._value(version)) if check else None,
-            self._is_lock,
-        )
+        return self.space.delete(self._key(key), self._on_versions(check), self._is_lock)
+
+    def _on_versions(self, check: Check | None) -> Callable[[Version | None], None]:
+        return lambda version: check(self._value(version)) if check else None
 
     def empty(self) -> None:
         self.begin("take")

@@ -7,12 +7,11 @@ import json
 from biod.gateway import values
 from biod.gateway.exchange import JSON, Exchange
 from biod.gateway.faces import lfs, webdav
-from biod.gateway.faces.bazel import serve_action
+from biod.gateway.faces.bazel import parse_digest, serve_action
 from biod.gateway.heads import HttpError
 from biod.gateway.spaces import lfs_locks, restic
 from biod.gateway.spaces.areas import Area, SpaceObjects
 from biod.gateway.spaces.declared import open_space
-from blobio import udig as udigs
 from blobio.spaces import Space
 
 
@@ -27,7 +26,7 @@ def route(exchange: Exchange, name: str, path: str) -> None:
         _object(SpaceObjects(exchange, space, "cas/"), rest)
     elif face == "ac":
         actions = Area(exchange, space, "ac/")
-        serve_action(actions, _digest(rest), SpaceObjects(exchange, space, "cas/"))
+        serve_action(actions, parse_digest(rest).encode(), SpaceObjects(exchange, space, "cas/"))
     elif face == "lfs":
         _lfs(exchange, space, rest)
     elif face == "restic":
@@ -38,13 +37,9 @@ def route(exchange: Exchange, name: str, path: str) -> None:
         raise HttpError(404, "no such path; a space has lfs/, restic/, ac/, cas/ and keys/")
 
 
-def _digest(text: str) -> bytes:
-    return udigs.parse(f"sha256:{text}").partition(":")[2].encode()
-
-
 def _object(objects: SpaceObjects, digest: str) -> None:
     objects.exchange.require(b"GET", b"HEAD", b"PUT", b"DELETE")
-    values.serve(objects.area, _digest(digest))
+    values.serve(objects.area, parse_digest(digest).encode())
 
 
 def _lfs(exchange: Exchange, space: Space, path: str) -> None:
