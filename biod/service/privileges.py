@@ -15,12 +15,14 @@ if TYPE_CHECKING:
 _LOADED_ON_USE = (
     "_queue",
     "blake3",
+    "blobio.transport.failover_names",
     "ctypes",
     "difflib",
     "encodings.idna",
     "encodings.utf_16",
     "heapq",
     "locale",
+    "syslog",
     "zstandard",
 )
 _PACKAGES = ("biod", "blobio.records", "blobio.store", "blobio.unix", "blobio.wire")
