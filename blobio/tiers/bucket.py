@@ -7,15 +7,15 @@ import heapq
 import itertools
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
 from urllib.parse import quote
 
-from blobio.blob import PAGE, SMALL, Blob, StreamedBlob, verified
+from blobio.blob import PAGE, Blob, StreamedBlob, verified
 from blobio.errors import BlobioError, Failure, NotFound, Refused, Unavailable, not_found
 from blobio.tenure import COLLECTABLE, OWNED, PRIVATE
+from blobio.tiers.gatherer import Gatherer
 from blobio.tiers.s3.endpoint import Request, Span
 from blobio.tiers.s3.objects import Download, Wanted, size_of, survey
 from blobio.tiers.s3.service import MOST_KEYS, Entry, Service
@@ -27,7 +27,6 @@ from blobio.udig import is_empty, is_valid
 FOLDERS = {OWNED: "", COLLECTABLE: "collectable/", PRIVATE: "private/"}
 
 _READERS, _WRITERS, _PART_WRITERS = 96, 48, 16
-_GATHERED_BYTES = 16 << 20  # about how much one gather has under way
 _PATIENCE = 1.0  # of a put, which can do without the bucket
 
 
@@ -45,12 +44,12 @@ class Bucket(Upstream):
         self.readers = ThreadPoolExecutor(_READERS)
         self._writers = ThreadPoolExecutor(_WRITERS)
         self._part_writers = ThreadPoolExecutor(_PART_WRITERS)
+        self._gatherer = Gatherer(self.open, self.readers, _READERS)
         self._wanted = Wanted()
         self._lock = threading.Lock()
         self._uploads: dict[str, Future[Failure | None]] = {}
         self._likeliest = OWNED  # the tenure of the blob that was found last
         self._has_collectable = False
-        self._usual_size = 0
         self._slow_until = 0.0
 
     def close(self) -> None:
@@ -88,31 +87,7 @@ class Bucket(Upstream):
             yield from download.chunks()
 
     def gather(self, udigs: Sequence[str], limit: int) -> Iterator[Blob | None]:
-        running: deque[Future[Blob | None]] = deque()
-        unasked = iter(udigs)
-        try:
-            while True:
-                window = min(_READERS, -(-min(limit, _GATHERED_BYTES) // (self._usual_size + 1)))
-                for udig in itertools.islice(unasked, max(0, window - len(running))):
-                    running.append(self.readers.submit(self._read_small, udig))
-                if not running:
-                    return
-                if (blob := running.popleft().result()) is not None:
-                    limit -= blob.size
-                    self._usual_size += (blob.size - self._usual_size) // 4
-                yield blob
-        finally:
-            for future in running:
-                future.cancel()
-
-    def _read_small(self, udig: str) -> Blob | None:
-        try:
-            with self.open(udig) as blob:
-                return Blob(udig, blob.size, blob.read()) if blob.size <= SMALL else None
-        except Down:
-            raise
-        except BlobioError:  # a get of this one alone will say why
-            return None
+        return self._gatherer.gather(udigs, limit)
 
     def sizes_in(self, tenure: int, udigs: Sequence[str]) -> dict[str, int]:
         """Return the sizes of those that are in one tenure's folder."""

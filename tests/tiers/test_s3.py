@@ -1,5 +1,6 @@
 """The parts of talking to S3 that need no service."""
 
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
 import pytest
@@ -8,8 +9,11 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials as BotoCredentials
 from hypothesis import given
 from hypothesis import strategies as st
+from support.harness import MIB, wait_until
 
 import blobio
+from blobio.blob import StreamedBlob
+from blobio.tiers.gatherer import Gatherer
 from blobio.tiers.s3.faults import Fault, Kind
 from blobio.tiers.s3.signing import Credentials, format_query, signed
 
@@ -62,6 +66,29 @@ def test_what_an_error_means(status, code, kind, errno):
     fault = Fault.parse(status, body.encode())
     assert fault.kind is kind and (code or str(status)) in str(fault)
     assert errno is None or fault.as_error("key", "GET").errno == errno
+
+
+def test_a_gather_reads_only_so_much_ahead_and_closes_what_it_leaves():
+    opened, read, closed = [], [], []
+
+    def open_blob(udig):
+        def chunks():
+            read.append(udig)
+            yield bytes(MIB)
+
+        opened.append(udig)
+        return StreamedBlob(udig, MIB, chunks(), lambda: closed.append(udig))
+
+    udigs = [f"{n}" for n in range(60)]
+    with ThreadPoolExecutor(60) as pool:
+        gatherer = Gatherer(open_blob, pool, 60)
+        blobs = gatherer.gather(udigs, 1 << 40)
+        assert next(blobs).udig == "0"
+        wait_until(lambda: len(opened) == 60)
+        assert len(read) <= 26
+        blobs.close()
+        wait_until(lambda: len(closed) == 60)
+        assert [blob.udig for blob in gatherer.gather(udigs, 1 << 40)] == udigs
 
 
 @given(st.binary() | st.text().map(lambda text: f"<E><Message>{text}</Message></E>".encode()))
