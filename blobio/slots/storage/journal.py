@@ -39,7 +39,7 @@ class ScratchFile(Closing):
         os.fchmod(self.fd, 0o600)  # it will hold a write enabler
 
     def write_at(self, offset: int, data: bytes) -> None:
-        write_at(self.fd, offset, data)
+        _seek_and_write(self.fd, offset, data)
 
     def move(self, path: str) -> None:
         os.rename(self.path, path)
@@ -53,7 +53,7 @@ class ScratchFile(Closing):
             self.fd = -1
 
 
-def write_at(fd: int, offset: int, data: bytes) -> None:
+def _seek_and_write(fd: int, offset: int, data: bytes) -> None:
     os.lseek(fd, offset, os.SEEK_SET)
     write_growing(fd, data, offset + len(data))
 
@@ -128,7 +128,7 @@ def _patch_files(journal: int, folder: str, disk: Disk, progress: Callable[[], N
                 for chunk in (
                     _zeros(length) if kind == ZERO else read_span(journal, at, at + length)
                 ):
-                    write_at(files[number], offset, chunk)
+                    _seek_and_write(files[number], offset, chunk)
                     offset += len(chunk)
                     progress()
         disk.sync_all(list(files.values()))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import fcntl
 import os
-import time
 
 from blobio.blob import Closing
 from blobio.errors import RootError, TooLarge, UsageError
@@ -12,7 +11,15 @@ from blobio.slots import wire
 from blobio.slots.hashes import NODE_ID_SIZE
 from blobio.slots.storage import journal
 from blobio.slots.storage.container import Container
-from blobio.unix.disk import FOLDER, Descriptor, locked, names_in, remove, still_names, try_lock
+from blobio.unix.disk import (
+    FOLDER,
+    Descriptor,
+    locked,
+    names_in,
+    remove,
+    still_names,
+    wait_for_lock,
+)
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -21,7 +28,6 @@ if TYPE_CHECKING:
     from blobio.root import Root
 
 SHARE_NAMES = {str(number): number for number in range(wire.LAST_SHARE + 1)}
-_LONGEST_NAP = 0.02
 
 
 def node_id(root: Root) -> bytes:
@@ -105,11 +111,7 @@ class ShareFolder(Closing):
                 if self._writing:
                     continue
                 return False
-            nap = 0.0005
-            while not try_lock(self._folder.fd, operation):  # a blocked worker would look dead
-                self.progress()
-                time.sleep(nap)
-                nap = min(2 * nap, _LONGEST_NAP)
+            wait_for_lock(self._folder.fd, operation, self.progress)
             if still_names(self.path, self._folder.fd):
                 return True
 
