@@ -6,7 +6,7 @@ import os
 import select
 import time
 
-from biod.process.scoreboard import BEAT, CROWDED, EVENT, GROWN, Scoreboard
+from biod.process.scoreboard import BEAT, CROWDED, EVENT, GROWN, OK, VERB, Scoreboard
 from biod.service import log
 from blobio.errors import describe
 from blobio.store.base import Observer
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 NO_PIPE = -1
 _BLOCK = 4096
+_LONGEST_STEP = 1.0  # a longer gap lay between two jobs
+_BUSY = 5  # requests during one step of background work
 
 
 class ConnectionLost(Exception):
@@ -30,6 +32,8 @@ class ConnectionLost(Exception):
 
 class Context(Observer):
     """Under inetd there is no master, and so there are no pipes."""
+
+    _served, _gave_way = 0, 0.0
 
     def __init__(self, config: Config, root: Root, board: Scoreboard) -> None:
         self.configure(config, root)
@@ -59,6 +63,17 @@ class Context(Observer):
         self.beat()
         if is_ready(self.lifeline):
             raise ConnectionLost("the server is stopping")
+
+    def give_way(self) -> None:
+        """If clients were served during the step, leave the machine to them for twice as long."""
+        step = time.monotonic() - self._gave_way
+        if step < _LONGEST_STEP and self._requests() - self._served >= _BUSY:
+            is_ready(self.lifeline, 2 * step)
+        self._served, self._gave_way = self._requests(), time.monotonic()
+        self.progress()
+
+    def _requests(self) -> int:
+        return self.board.total(VERB["get"] + OK) + self.board.total(VERB["put"] + OK)
 
     def looked_up(self, is_hit: bool) -> None:
         self.count("hits" if is_hit else "misses")

@@ -37,6 +37,9 @@ class Observer:
     def alive(self) -> None:
         """The same, where nothing may be said to a client."""
 
+    def give_way(self) -> None:
+        """Work that can wait has done a step, and holds no lock that a client needs."""
+
     def looked_up(self, is_hit: bool) -> None:
         """A cache was asked for a blob."""
 

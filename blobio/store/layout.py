@@ -90,6 +90,15 @@ class Layout:
                 paths.append(tree.path(digest))
         return paths
 
+    def lasting_paths(self, udig: str) -> list[str]:
+        """Return the places that a put may rely on. A cache's copy may be evicted."""
+        paths = self.paths(udig)
+        return (
+            paths[:1] + [path for path in paths[1:] if not self.is_cached(path)]
+            if self._others
+            else paths
+        )
+
     def has_trees_for(self, algorithms: Collection[str]) -> bool:
         return any(
             tree.algorithm in algorithms and os.path.isdir(tree.top) for tree in self._trees()

@@ -11,6 +11,7 @@ from blobio.store.intake import Intake
 from blobio.store.places import Places
 from blobio.tenure import COLLECTABLE, OWNED, PRIVATE
 from blobio.udig import is_empty
+from blobio.unix.disk import locked
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ class LocalStore(Places):
     def _sort(self, intakes: Sequence[Intake]) -> dict[int, list[Intake]]:
         """Find each blob's place. A copy with tenure enough is relied on or healed where it is."""
         groups: dict[int, list[Intake]] = {}
-        in_tree = frozenset(self.tree.present([intake.udig for intake in intakes]))
+        in_tree = frozenset(self.tree.present([intake.udig for intake in intakes], lasting=True))
         for intake in intakes:
             udig, place = intake.udig, intake.tenure
             if udig in in_tree:
@@ -93,7 +94,8 @@ class LocalStore(Places):
         }
         try:
             if new_files and place > PRIVATE:
-                self.forget_below(list(new_files), place)
+                with locked(self.data, fcntl.LOCK_SH | fcntl.LOCK_NB):  # a backup may hold it
+                    self.forget_below(list(new_files), place)
         except OSError:  # a prune will have those copies
             pass
 
@@ -194,7 +196,11 @@ class _LocalClaim(Claim):
         store, udig = self._store, self.blob.udig
         with store.lock_removals(fcntl.LOCK_SH):
             self._refuse_if_named(udig)
-            store.forget([udig], self._mark.stands)
+            if store.packs():
+                store.catalog().secure()
+            if not store.forget([udig], self._mark.stands):
+                for tree in store.trees:
+                    tree.secure_absence(udig)
         if not self._mark.stands() and store.sizes([udig]) != [None]:
             raise refusal(EBUSY, f"{udig}: put again during the take, so the server keeps it")
 

@@ -17,7 +17,7 @@ from blobio.store.layout import Layout
 from blobio.store.tree import TreeStore
 from blobio.tenure import OWNED, WORDS
 from blobio.udig import is_empty, is_valid
-from blobio.unix.disk import FOLDER, Descriptor, Disk, names_in, wait_for_lock
+from blobio.unix.disk import FOLDER, Descriptor, Disk, Lock, names_in, wait_for_lock
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -157,7 +157,7 @@ class Places(Store):
 
     def lock_removals(self, operation: int) -> Descriptor:
         """Takes share this lock. Whoever must not overlap with one holds it alone."""
-        held = Descriptor(os.open(self.data, FOLDER))
+        held = Lock(os.open(self.data, FOLDER))
         try:
             wait_for_lock(held.fd, operation, self.observer.progress)
         except BaseException:
@@ -165,10 +165,14 @@ class Places(Store):
             raise
         return held
 
-    def forget(self, udigs: Sequence[str], is_allowed: Callable[[], bool] = lambda: True) -> None:
-        """Remove every copy of these blobs, durably, without asking what needs them."""
-        for place in dict.fromkeys(self._order) if self.packs() else [self.tree]:
-            place.forget(udigs, is_allowed)
+    def forget(
+        self, udigs: Sequence[str], is_allowed: Callable[[], bool] = lambda: True
+    ) -> set[str]:
+        """Remove every copy durably, without asking what needs it. Return those that had a file."""
+        if packs := self.packs():
+            packs.forget(udigs, is_allowed)
+        trees = self.trees if packs else [self.tree]
+        return {udig for tree in trees for udig in tree.forget(udigs, is_allowed)}
 
     def forget_below(self, udigs: Sequence[str], tenure: int) -> set[str]:
         """Remove the copies that have a lower tenure. Return the blobs that had one."""

@@ -46,8 +46,8 @@ class TreeStore(Store):
             return Blob(udig, 0, b"")
         raise not_found(udig)
 
-    def find(self, udig: str) -> FileBlob | None:
-        for path in self.layout.paths(udig):
+    def find(self, udig: str, lasting: bool = False) -> FileBlob | None:
+        for path in self.layout.lasting_paths(udig) if lasting else self.layout.paths(udig):
             try:
                 return self.open_copy(udig, path)
             except FileNotFoundError:
@@ -133,7 +133,7 @@ class TreeStore(Store):
         damaged = 0
         while True:
             try:
-                blob = self.find(udig)
+                blob = self.find(udig, lasting=True)
                 if blob is None:
                     return False
                 with blob:
@@ -170,13 +170,13 @@ class TreeStore(Store):
                 return [error] * len(udigs)
         return [failures.get(udig) for udig in udigs]
 
-    def present(self, udigs: Sequence[str]) -> Sequence[str]:
+    def present(self, udigs: Sequence[str], lasting: bool = False) -> Sequence[str]:
         """Return those that are here. If the tree has nothing like them, none is looked for."""
         if len(udigs) > 4 and not self.layout.has_trees_for({algorithm_of(u) for u in udigs}):
             return []
-        found = []
+        found, paths = [], self.layout.lasting_paths if lasting else self.layout.paths
         for udig in udigs:
-            for path in self.layout.paths(udig):
+            for path in paths(udig):
                 if os.access(path, os.F_OK):
                     found.append(udig)
                     break
@@ -191,6 +191,14 @@ class TreeStore(Store):
                     with Descriptor(os.open(path, os.O_RDONLY)) as file:
                         names.add_existing(path, file.fd, path != self.layout.path(udig))
             names.sync()
+
+    def secure_absence(self, udig: str) -> None:
+        """Another process may have removed the blob's file, and not synced that."""
+        for folder in filter(os.path.isdir, map(os.path.dirname, self.layout.paths(udig))):
+            try:
+                self.disk.sync_folder(folder)
+            except FileNotFoundError:
+                pass
 
     def forget(
         self, udigs: Sequence[str], is_allowed: Callable[[], bool] = lambda: True

@@ -36,8 +36,8 @@ class CleanCopies(TreeStore):
         self.size_limit = 0  # --cache-size; 0 is no bound
         self.space = FreeSpace(data)
 
-    def find(self, udig: str) -> FileBlob | None:
-        if (blob := super().find(udig)) is not None:
+    def find(self, udig: str, lasting: bool = False) -> FileBlob | None:
+        if (blob := super().find(udig, lasting)) is not None:
             now = time.time_ns()
             try:
                 os.utime(blob.fd, ns=(now, now))

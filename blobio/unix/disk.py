@@ -100,9 +100,20 @@ class Descriptor(Closing):
             os.close(fd)
 
 
+class Lock(Descriptor):
+    """Closing it ends its flock, even if a fork by another thread has copied the descriptor."""
+
+    __slots__ = ()
+
+    def close(self) -> None:
+        if self.fd >= 0:
+            fcntl.flock(self.fd, fcntl.LOCK_UN)
+        super().close()
+
+
 def locked(path: str, operation: int = fcntl.LOCK_EX) -> Descriptor:
     """Lock a folder or file until the result is closed or the process dies."""
-    held = Descriptor(os.open(path, os.O_RDONLY))
+    held = Lock(os.open(path, os.O_RDONLY))
     try:
         fcntl.flock(held.fd, operation)
     except BaseException:

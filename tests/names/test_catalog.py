@@ -16,6 +16,7 @@ from blobio.blob import Blob
 from blobio.client import new_dialer
 from blobio.nodes import MAGIC, format_node, parse_node
 from blobio.root import Root
+from blobio.store.names.pins import PinReader
 from blobio.tenure import COLLECTABLE, OWNED, PRIVATE
 from blobio.transport import open_transport
 from blobio.wire.names import answer
@@ -320,3 +321,14 @@ def test_no_request_crashes_the_catalog(root):
             assert str(error)
 
     ask()
+
+
+def test_a_prune_tells_a_pin_from_an_earlier_one_of_its_name(root):
+    store, garbage = Root(str(root)).local, {sha256(b"x")}
+    reader = PinReader(store.data, 0, garbage)
+    for blob in (b"earlier", b"x"):
+        with store.pin(PIN) as pin:
+            pin.add([sha256(blob)])
+            reader.subtract()
+            pin.release()
+    assert garbage == set()

@@ -1,5 +1,7 @@
 """Packs under real servers and commands."""
 
+import errno
+import fcntl
 import os
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -25,6 +27,7 @@ from support.harness import (
 from support.packs import damage_stored, open_packed, pack_files, packed_bytes
 
 import blobio
+from blobio.tenure import COLLECTABLE, OWNED
 
 
 def noise(count, size=3000):
@@ -215,3 +218,51 @@ def test_a_copy_without_the_index_is_a_backup(serve, root, tmp_path):
     run("flock", "data/packs", "flock", "data", *copy, cwd=root)
     with blobio.connect(f"fs:{tmp_path}/copy") as client:
         assert client.sizes(map(sha, blobs)) == [None, 3000, 3000]
+
+
+def test_a_read_error_that_passes_costs_no_blob(root, monkeypatch):
+    store, pread = open_packed(root), os.pread
+    udig = store.put("sha", [b"12345"])
+
+    def failing(fd, size, offset):
+        if size == 5:
+            raise OSError(errno.EIO, "Input/output error")
+        return pread(fd, size, offset)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "pread", failing)
+        with pytest.raises(OSError):
+            store.open(udig)
+        assert store.sizes([udig]) == [5]
+        store.put(udig, [b"12345"])  # as if it were a bad sector
+    assert store.open(udig).read() == b"12345"
+    assert pack_files(root)[0].read_bytes().count(b"12345") == 2
+
+
+@pytest.mark.parametrize("command", ["put", "unpack"])
+def test_an_owned_blob_never_rests_on_a_caches_copy(root, command):
+    open_packed(root).put("sha", [b"x" if command == "unpack" else b"y"])
+    udig = sha(b"x")
+    cached = blob_file(root, udig).relative_to(root / "data")
+    (root / "data/cache-0" / cached).parent.mkdir(parents=True)
+    (root / "data/cache-0" / cached).write_bytes(b"x")
+    put = "put", "-", "--algorithm", "sha", "--service", f"fs:{root}"
+    cli(*put if command == "put" else ("unpack", "--root", root), input=b"x")
+    assert blob_file(root, udig).read_bytes() == b"x"
+
+
+def test_a_fork_does_not_keep_the_lock_on_removals(root):
+    store = open_packed(root)
+    with store.lock_removals(fcntl.LOCK_EX) as held:
+        inherited = os.dup(held.fd)
+    run("flock", "--nonblock", root / "data", "true")
+    os.close(inherited)
+
+
+def test_no_copy_is_removed_while_a_backup_holds_its_lock(root):
+    store = open_packed(root)
+    store.packs_owned = False
+    udig = store.put("sha", [b"x"], COLLECTABLE)
+    with store.lock_removals(fcntl.LOCK_EX):
+        store.put(udig, [b"x"])
+    assert store.packs().tenures([udig]) == [COLLECTABLE] and store.tenures([udig]) == [OWNED]

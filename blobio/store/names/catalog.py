@@ -20,6 +20,7 @@ from blobio.store.names.database import Database
 from blobio.store.packs.folder import with_reserve
 from blobio.store.places import Places
 from blobio.tenure import COLLECTABLE, PRIVATE
+from blobio.unix.disk import Descriptor
 
 _COLUMNS = "name, number, key, size, time"
 _PAST_ALL = "\U0010ffff"  # it is not printable, so no name has it
@@ -56,6 +57,12 @@ class LocalCatalog(Catalog):
             self._store.disk.make_folders(self._folder)
             self._database = Database.of(self._folder, self._store.disk)
         return self._database
+
+    def secure(self) -> None:
+        """Sync the last change before acting on it: its maker may have died before the sync."""
+        path = f"{self._folder}/catalog.db-wal"
+        with contextlib.suppress(FileNotFoundError), Descriptor(os.open(path, os.O_RDONLY)) as file:
+            self._store.disk.sync_all([file.fd])
 
     def _select(self, query: str, *values: object) -> list[Any]:
         if not self.exists():  # to ask must not make one

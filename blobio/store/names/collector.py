@@ -35,6 +35,7 @@ class Collector:
         count = size = 0
         for candidates in self._candidates():
             garbage = self.collect(candidates, grace, delete)
+            self._store.observer.give_way()
             count, size = count + len(garbage), size + sum(each for _, each in garbage)
         if delete:
             compact_now(packs)
@@ -60,6 +61,7 @@ class Collector:
         if delete and (garbage or not candidates):
             with store.lock_removals(fcntl.LOCK_EX):  # the slow part was done without it
                 garbage -= catalog.reached_among(garbage)
+                catalog.secure()
                 pins.subtract(remove_lapsed=not candidates)
                 garbage = store.forget_below(list(garbage), OWNED)
         tenures = store.tenures([udig for udig, _ in candidates]) if garbage else []
@@ -98,7 +100,7 @@ class Collector:
 
     def _check_links(self, links: list[nodes.Link]) -> None:
         store = self._store
-        store.observer.progress()
+        store.observer.give_way()
         for (udig, is_node), size in zip(links, store.sizes([u for u, _ in links]), strict=True):
             try:
                 if is_node or size is None:

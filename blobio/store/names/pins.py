@@ -33,6 +33,8 @@ class LocalPin(Pin):
                 store.disk.make_folders(os.path.dirname(self._path))
                 self._file = Descriptor(store.disk.create(self._path, os.O_WRONLY | os.O_APPEND))
                 fcntl.flock(self._file.fd, fcntl.LOCK_SH)
+                # So that a reader can tell it from an earlier pin of the same name.
+                write_all(self._file.fd, b"\n" + os.urandom(8).hex().encode())
             # It begins with a newline, since the last write may have been cut short.
             write_all(self._file.fd, "\n".join(["", *udigs, ""]).encode())
 
@@ -57,7 +59,7 @@ class PinReader:
         self._folder = f"{data}/pins"
         self._grace = grace
         self._udigs = udigs
-        self._offsets: dict[tuple[str, int], int] = {}
+        self._offsets: dict[tuple[str, bytes], int] = {}
 
     def subtract(self, remove_lapsed: bool = False) -> None:
         """To remove a pin, the caller holds the lock on removals."""
@@ -71,11 +73,11 @@ class PinReader:
                 fcntl.flock(file.fd, fcntl.LOCK_UN)
                 status = os.fstat(file.fd)
                 if not is_free or time.time() - status.st_mtime < self._grace:
-                    self._read(file.fd, (name, status.st_ino))
+                    self._read(file.fd, (name, os.pread(file.fd, 16, 0)))
                 elif remove_lapsed:
                     remove(path)
 
-    def _read(self, fd: int, identity: tuple[str, int]) -> None:
+    def _read(self, fd: int, identity: tuple[str, bytes]) -> None:
         offset = self._offsets.get(identity, 0)
         while lines := (chunk := os.pread(fd, _STEP, offset))[: chunk.rfind(b"\n") + 1]:
             self._udigs.difference_update(lines.decode("latin-1").split())

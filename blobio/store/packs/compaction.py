@@ -17,7 +17,7 @@ from blobio.store.packs import entries
 from blobio.store.packs.entries import NOWHERE, OBSOLETE, TENURE
 from blobio.store.packs.folder import fill_reserve, numbered, pack_path, packs_in, with_reserve
 from blobio.store.packs.store import PackStore
-from blobio.unix.disk import FOLDER, Descriptor, Disk, remove, try_lock
+from blobio.unix.disk import FOLDER, Descriptor, Disk, Lock, remove, try_lock
 
 _STEP, _STEP_ENTRIES = SMALL, 4096
 
@@ -28,7 +28,7 @@ def compact(store: PackStore, share: float, least: int = 1) -> Iterator[bool]:
     Yield True after each step, and False while another holds the folder's lock.
     """
     log = store.log
-    with Descriptor(os.open(log.folder, FOLDER)) as folder:
+    with Lock(os.open(log.folder, FOLDER)) as folder:
         while not try_lock(folder.fd):
             yield False
         # An interrupted one goes first. It has copies for which no tombstone will be written.
@@ -43,6 +43,7 @@ def compact_now(store: PackStore, share: float = 0.05) -> None:
     """By default, leave the packs that are hardly worth rewriting."""
     for has_stepped in compact(store, share):
         store.observer.progress()
+        store.observer.give_way()
         if not has_stepped:
             time.sleep(0.02)
 
@@ -139,6 +140,8 @@ def _move(store: PackStore, fd: int, pack: int, start: int) -> None:
         log.sync(always=True)  # also whatever made the rest of the step waste
     os.ftruncate(fd, start)
     os.fsync(fd)
+    with log.mutex:
+        log.limit_tail()
 
 
 def _rescue(store: PackStore, pack: int) -> Iterator[bool]:

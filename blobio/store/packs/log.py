@@ -323,6 +323,10 @@ class PackLog(Handle):
         except OSError:  # the disk is full, and the tail does as well
             pass
 
+    def limit_tail(self) -> None:
+        if len(self.tail) >= LONGEST_TAIL:
+            self.try_checkpoint()
+
     def begin_pack(self) -> None:
         self.checkpoint()
         os.ftruncate(self.file(self.pack), self.end)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import os
 import time
 
@@ -14,7 +13,7 @@ from blobio.store.packs import entries
 from blobio.store.packs.compression import compressed, expanded
 from blobio.store.packs.entries import COMPRESSED, HEADER_SIZE, TAKEN, TENURE
 from blobio.store.packs.folder import pack_path, packs_in, with_reserve
-from blobio.store.packs.log import LONGEST_TAIL, PackLog
+from blobio.store.packs.log import PackLog
 from blobio.tenure import OWNED
 from blobio.udig import udig_of
 from blobio.unix.disk import Descriptor
@@ -60,9 +59,7 @@ class PackStore:
     def _body(self, key: bytes, place: Place) -> bytes:
         try:
             return os.pread(self.log.file(place[0]), place[3], place[1] + HEADER_SIZE + len(key))
-        except OSError as error:
-            if error.errno not in (errno.EIO, errno.ENOENT):
-                raise
+        except FileNotFoundError:  # any other error may pass, and so condemns no blob
             return b""
 
     def set_aside(self, key: bytes, place: Place) -> Corrupt:
@@ -119,7 +116,7 @@ class PackStore:
     def collectable(self) -> Iterator[Sequence[tuple[str, int]]]:
         """Yield the udigs and sizes of the blobs that are not owned, a page at a time."""
         after = ""
-        while page := self.page(after, PAGE):
+        while page := self.page(after, PAGE // 4):
             after = page[-1][0]
             yield [(udig, place[4]) for udig, place in page if place[2] & TENURE < OWNED]
 
@@ -159,13 +156,15 @@ class PackStore:
         return new
 
     def _holds(self, key: bytes, place: Place, data: bytes) -> bool:
-        body = self._body(key, place)
+        try:
+            body = self._body(key, place)
+        except OSError:  # a bad sector, which the new entry makes up for
+            return False
         return data == (expanded(body, place[4]) if place[2] & COMPRESSED else body)
 
     def _settle(self) -> None:
         self.log.sync()
-        if len(self.log.tail) >= LONGEST_TAIL:
-            self.log.try_checkpoint()
+        self.log.limit_tail()
 
     def keep(self, udigs: Sequence[str]) -> Sequence[Failure | None]:
         """Verify blobs, shield them from takes under way, and see that they are synced."""
