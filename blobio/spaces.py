@@ -20,6 +20,7 @@ Check = Callable[[Version | None], None]  # raises unless this may be replaced
 
 PAST_KEYS = "\u00ff"  # the gateway's keys are ASCII, so this sorts after any of them
 _ROOM_FOR_LOCKS = 1 << 20  # past the quota: a full repository must be locked to be pruned
+_MOST_REFUSALS = 100
 _EVICTED_AHEAD = 0.01  # of the quota, so that small values share the syncs of their eviction
 
 
@@ -124,7 +125,7 @@ class Space:
         intake.tenure = PRIVATE
         intake.seal()
         store, name = self._root.store, self.prefix + key
-        unwanted = [(intake.udig, intake.size)]
+        unwanted, refusals = [(intake.udig, intake.size)], 0
         pin = store.pin(os.urandom(16).hex())  # the same bytes may be leaving under another key
         try:
             pin.add([intake.udig])
@@ -134,7 +135,10 @@ class Space:
                 try:
                     expected = old.udig if old else ""
                     self._catalog.set(name, intake.udig, expected, quota=self._limit(is_lock))
-                except (Conflict, NoSpace):  # another write came between
+                except (Conflict, NoSpace) as error:  # another write came between
+                    refusals += isinstance(error, NoSpace)
+                    if refusals > _MOST_REFUSALS:  # or else it is the disk that is full
+                        raise
                     store.observer.progress()
                     old = self._admit(key, intake, check, is_lock)
                 else:

@@ -11,8 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from biod.cacher.damage import Damage
 from biod.cacher.entries import SIZE, is_sealed, seal, split
-from biod.cacher.files import pwrite_all
-from blobio.unix.disk import Disk
+from blobio.unix.disk import Disk, write_at
 
 RECORD = SIZE + 8
 _FIRST, _LATER = b"\1\0\0\0", b"\0\0\0\0"
@@ -32,7 +31,7 @@ class EntryLog:
     def append(self, entries: Sequence[bytes], disk: Disk) -> None:
         records = [seal(entries[0] + _FIRST), *(seal(entry + _LATER) for entry in entries[1:])]
         try:
-            pwrite_all(self.fd, b"".join(records), self.size)
+            write_at(self.fd, b"".join(records), self.size)
             disk.sync_all([self.fd])
         except OSError:
             with contextlib.suppress(OSError):

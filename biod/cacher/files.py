@@ -10,12 +10,6 @@ import signal
 from blobio.unix.disk import remove
 
 
-def pwrite_all(fd: int, data: bytes | memoryview, offset: int) -> None:
-    written = os.pwrite(fd, data, offset)
-    while written < len(data):
-        written += os.pwrite(fd, memoryview(data)[written:], offset + written)
-
-
 def target_of(link: str) -> str:
     try:
         return os.readlink(link)

@@ -10,11 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 from biod.cacher.damage import Restart
 from biod.cacher.entries import OVERHEAD, SIZE, Draft
 from biod.cacher.entry_log import EntryLog
-from biod.cacher.files import pwrite_all
 from biod.cacher.index import Index
 from biod.cacher.uses import Uses
 from blobio.cacher.packets import ENTRY, KEY_SIZE
-from blobio.unix.disk import Disk, still_names
+from blobio.unix.disk import Disk, still_names, write_at
 
 DATA, LOG, INDEX, USES = "bcdb_data", "bcdb_log", "bcdb_index", "bcdb_uses"
 _OVERLAP_FROM = 128  # entries: enough work for the index to be worth doing while the disk syncs
@@ -45,7 +44,7 @@ class Generation:
         return self.data_end + bookkeeping + len(self.staged) * OVERHEAD
 
     def append(self, data: bytes | memoryview) -> None:
-        pwrite_all(self.data, data, self.data_end)
+        write_at(self.data, data, self.data_end)
         self.data_end += len(data)
 
     def cut_back(self, end: int) -> None:

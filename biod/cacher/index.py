@@ -28,10 +28,9 @@ from biod.cacher.entries import (
     size_of,
     split,
 )
-from biod.cacher.files import pwrite_all
 from blobio.cacher.crc import crc32
 from blobio.cacher.packets import KEY_SIZE
-from blobio.unix.disk import Disk, remove
+from blobio.unix.disk import Disk, remove, write_at
 
 MAGIC = b"blobio bcdb 2\n".ljust(16, b"\0")
 _BLOCK = 1024
@@ -73,7 +72,7 @@ def create_index(path: str, disk: Disk) -> None:
     remove(path)  # in a new file, a crash cannot mix its blocks with the last one's
     fd = disk.create(path, os.O_WRONLY, 0o600)
     try:
-        pwrite_all(fd, b"".join(block.ljust(_BLOCK, b"\0") for block in blocks), 0)
+        write_at(fd, b"".join(block.ljust(_BLOCK, b"\0") for block in blocks), 0)
     finally:
         os.close(fd)
 
@@ -157,13 +156,13 @@ class Index:
         start = header.directory * _BLOCK
         try:
             if header.depth > old_depth:
-                pwrite_all(self.fd, _widened(self._directory, 1 << header.depth - old_depth), start)
+                write_at(self.fd, _widened(self._directory, 1 << header.depth - old_depth), start)
             with self._lock:
                 for block, page in change.pages.items():
                     os.pwrite(self.fd, page, block * _BLOCK)
                 for depth, prefix, block in change.turns:
                     slots = block.to_bytes(4, "little") * (1 << header.depth - depth)
-                    pwrite_all(self.fd, slots, start + prefix * len(slots))
+                    write_at(self.fd, slots, start + prefix * len(slots))
                 self.header = header
                 self._directory.release()
                 self._view_directory()

@@ -12,12 +12,12 @@ from biod.cacher.database import Database
 from biod.cacher.entries import OVERHEAD, deletion, is_deletion
 from biod.cacher.generation import Generation
 from biod.cacher.holes import free_in_place
-from biod.cacher.recovery import FULL
 from biod.process.context import Context
 from blobio.blob import SMALL
 from blobio.cacher.data_file import checked_chunks
 from blobio.cacher.packets import ENTRY, Fields
 from blobio.errors import Corrupt, NoSpace
+from blobio.unix.disk import is_full
 
 _STEP = 1024
 _SYNC_EVERY = 32 << 20  # so that no one sync holds up the writers for long
@@ -113,7 +113,7 @@ class Maintenance:
             return self._database.begin_next()
         except OSError as error:
             has_values = self._planned or self._old.log.count > self._surveyed
-            if error.errno not in FULL or has_values or self._database.gate.is_held:
+            if not is_full(error) or has_values or self._database.gate.is_held:
                 raise
         self._database.remove_all_but(None)
         raise Restart(

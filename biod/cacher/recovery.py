@@ -6,7 +6,6 @@ The log and the index each hold every live entry, so either can be made anew fro
 from __future__ import annotations
 
 import contextlib
-import errno
 from collections.abc import Iterable, Iterator
 
 from biod.cacher import first_format
@@ -18,9 +17,9 @@ from biod.cacher.index import create_index
 from biod.process.context import Context
 from biod.service import log
 from blobio.cacher.packets import ENTRY
+from blobio.unix.disk import is_full
 from blobio.unix.parallel import batched
 
-FULL = errno.ENOSPC, errno.EDQUOT
 _STEP = 1 << 15
 
 
@@ -36,7 +35,7 @@ def open_database(context: Context, folder: str) -> Database:
         except OSError as error:
             # A sound cache is given up only if the operator allows eviction.
             may_give_up = context.config.cacher_size or reports(context) > earlier_reports
-            if error.errno not in FULL or not may_give_up:
+            if not is_full(error) or not may_give_up:
                 raise
             log.warning("the disk has no room to bring the cache into order, so it begins empty")
             name = None

@@ -15,7 +15,7 @@ from blobio.files.folders import open_inside, parts_inside, sync_above, sync_ins
 from blobio.files.listing import read_listing
 from blobio.files.output import Draft, sweep_drafts
 from blobio.transport.digests import resolve_many
-from blobio.unix.disk import FOLDER, Descriptor, Disk
+from blobio.unix.disk import FOLDER, OPEN_FILE, Descriptor, Disk
 from blobio.unix.parallel import batched, cores, parallel_map
 
 TYPE_CHECKING = False
@@ -179,8 +179,7 @@ class _Restore:
             with Descriptor(open_inside(self._top, parts[:-1], create=False)) as folder:
                 if not stat.S_ISREG(os.lstat(parts[-1], dir_fd=folder.fd).st_mode):
                     return None
-                flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-                with Descriptor(os.open(parts[-1], flags, dir_fd=folder.fd)) as file:
+                with Descriptor(os.open(parts[-1], OPEN_FILE, dir_fd=folder.fd)) as file:
                     for _ in verified(udig, iter(lambda: os.read(file.fd, CHUNK), b"")):
                         pass
                     return Descriptor(os.dup(file.fd))

@@ -7,7 +7,7 @@ import os
 import stat
 
 from blobio.blob import Closing
-from blobio.unix.disk import FOLDER, Descriptor, try_lock, write_all, write_growing
+from blobio.unix.disk import FOLDER, OPEN_FILE, Descriptor, try_lock, write_all, write_growing
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -93,8 +93,7 @@ def sweep_drafts(folder: int) -> None:
 
 def _remove_if_abandoned(folder: int, draft: str) -> bool:
     try:
-        flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-        with Descriptor(os.open(draft, flags, dir_fd=folder)) as file:
+        with Descriptor(os.open(draft, OPEN_FILE, dir_fd=folder)) as file:
             status = os.fstat(file.fd)
             if not (stat.S_ISREG(status.st_mode) and try_lock(file.fd)):
                 return False

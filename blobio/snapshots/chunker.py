@@ -11,12 +11,13 @@ from collections.abc import Callable, Iterator
 from blobio.blob import SMALL
 from blobio.errors import SourceChanged
 from blobio.snapshots.content import next_data
-from blobio.snapshots.cursor import OPEN_FILE, Cursor
+from blobio.snapshots.cursor import Cursor
 from blobio.snapshots.format import Entry, Span
 from blobio.snapshots.pager import SpanPager, Store
 from blobio.snapshots.results import Problem, failed
 from blobio.snapshots.scan import entry_of, unreadable
 from blobio.snapshots.stat_cache import Stamp, is_settled, stamp_of
+from blobio.unix.disk import OPEN_FILE
 
 # These decide where the cuts fall. With others, nothing saved so far would be found again.
 _LEAST, _AVERAGE, _MOST = 128 << 10, 256 << 10, SMALL

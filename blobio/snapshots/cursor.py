@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import os
-
 from blobio.blob import Closing
 from blobio.files.folders import open_inside
 from blobio.unix.disk import Descriptor
-
-OPEN_FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # a named pipe must not make it wait
 
 
 class Cursor(Closing):

@@ -19,11 +19,11 @@ from blobio.blob import SMALL
 from blobio.errors import BlobioError, Conflict, Failure, Refused, VerificationError
 from blobio.snapshots.attributes import has_attributes, set_attributes, set_link_attributes
 from blobio.snapshots.content import has_content, has_span, write_sparsely
-from blobio.snapshots.cursor import OPEN_FILE, Cursor
+from blobio.snapshots.cursor import Cursor
 from blobio.snapshots.format import FILE, BadSnapshot, Entry, Span
 from blobio.snapshots.reader import Snapshot, chunk_bytes
 from blobio.snapshots.results import Problem, failed
-from blobio.unix.disk import Descriptor, Disk
+from blobio.unix.disk import OPEN_FILE, Descriptor, Disk
 from blobio.unix.parallel import batched
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from blobio.store.layout import Layout
 from blobio.store.tree import TreeStore
 from blobio.tenure import OWNED, WORDS
 from blobio.udig import is_empty, is_valid
-from blobio.unix.disk import FOLDER, Descriptor, Disk, Lock, names_in, wait_for_lock
+from blobio.unix.disk import Descriptor, Disk, locked, names_in
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -157,13 +157,7 @@ class Places(Store):
 
     def lock_removals(self, operation: int) -> Descriptor:
         """Takes share this lock. Whoever must not overlap with one holds it alone."""
-        held = Lock(os.open(self.data, FOLDER))
-        try:
-            wait_for_lock(held.fd, operation, self.observer.progress)
-        except BaseException:
-            held.close()
-            raise
-        return held
+        return locked(self.data, operation, self.observer.progress)
 
     def forget(
         self, udigs: Sequence[str], is_allowed: Callable[[], bool] = lambda: True

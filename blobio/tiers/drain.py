@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import fcntl
-import os
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import NamedTuple, Protocol
@@ -25,7 +23,7 @@ from blobio.store.local import LocalStore
 from blobio.tenure import OWNED, PRIVATE
 from blobio.tiers.clean import CleanCopies
 from blobio.tiers.upstream import Down, OpenFile, Upstream
-from blobio.unix.disk import FOLDER, Descriptor, wait_for_lock
+from blobio.unix.disk import locked
 from blobio.unix.parallel import batched
 
 Failures = Iterator[tuple[str, Failure]]  # a udig or a name, and why it is still only here
@@ -60,7 +58,8 @@ def raise_first(failures: Failures) -> None:
 
 def push(store: Cache, skipped: Container[str] = ()) -> Failures:
     """Make all that is dirty clean. Raise if the upstream is down."""
-    with _turn(store):
+    # Pushes take turns, so that no blob is sent twice.
+    with locked(store.clean.scratch.folder, pulse=store.observer.progress):
         source = store.clean.source
         while source.is_in_doubt():
             store.upstream.check()  # what to offer depends on who it is
@@ -75,17 +74,6 @@ def push(store: Cache, skipped: Container[str] = ()) -> Failures:
 def upload(store: Cache, udigs: Sequence[str]) -> list[Failure | None]:
     failures = dict(_upload(store, dict.fromkeys(udigs)))
     return [failures.get(udig) for udig in udigs]
-
-
-def _turn(store: Cache) -> Descriptor:
-    """Pushes take turns, so that no blob is sent twice."""
-    held = Descriptor(os.open(store.clean.scratch.folder, FOLDER))
-    try:
-        wait_for_lock(held.fd, fcntl.LOCK_EX, store.observer.progress)
-    except BaseException:
-        held.close()
-        raise
-    return held
 
 
 def _upload(store: Cache, udigs: Iterable[str]) -> Failures:

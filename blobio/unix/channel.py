@@ -70,10 +70,6 @@ class Channel:
     def peek(self, limit: int) -> bytes:
         return self._buffer[self._position : self._position + limit]
 
-    def unread(self, data: bytes) -> None:
-        self._buffer = data + self._buffer[self._position :]
-        self._position = 0
-
     def read_ready(self, limit: int = CHUNK, waiting: bool = False) -> bytes | None:
         """Return up to `limit` bytes, or None if none have arrived."""
         start = self._position

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Generator, Sequence
 
 FOLDER = os.O_RDONLY | os.O_DIRECTORY
+OPEN_FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # a named pipe must not make it wait
 _GROUP_SYNC_FROM = 8
 _WRITE_BACK_EVERY = 8 << 20
 
@@ -111,11 +112,19 @@ class Lock(Descriptor):
         super().close()
 
 
-def locked(path: str, operation: int = fcntl.LOCK_EX) -> Descriptor:
-    """Lock a folder or file until the result is closed or the process dies."""
+def locked(
+    path: str, operation: int = fcntl.LOCK_EX, pulse: Callable[[], None] | None = None
+) -> Descriptor:
+    """Lock a folder or file until the result is closed or the process dies.
+
+    If the wait may be long, `pulse` is called meanwhile.
+    """
     held = Lock(os.open(path, os.O_RDONLY))
     try:
-        fcntl.flock(held.fd, operation)
+        if pulse:
+            wait_for_lock(held.fd, operation, pulse)
+        else:
+            fcntl.flock(held.fd, operation)
     except BaseException:
         held.close()
         raise
@@ -139,7 +148,7 @@ def wait_for_lock(fd: int, operation: int, pulse: Callable[[], None]) -> None:
         pulse()
 
 
-def write_at(fd: int, data: bytes, offset: int) -> None:
+def write_at(fd: int, data: bytes | memoryview, offset: int) -> None:
     written = os.pwrite(fd, data, offset)
     while written < len(data):
         written += os.pwrite(fd, memoryview(data)[written:], offset + written)
@@ -173,6 +182,10 @@ def read_span(fd: int, start: int, end: int) -> Generator[bytes]:
         if len(chunk := os.pread(fd, wanted, offset)) < wanted:
             raise FileShrank
         yield chunk
+
+
+def is_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def remove(path: str) -> bool:

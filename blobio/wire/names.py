@@ -52,7 +52,7 @@ class Fields:
         return udig and udigs.check(udig)
 
 
-_KINDS = {int: "a whole number", str: "text", list: "a list", bool: "true or false"}
+_KINDS = {int: "a whole number", str: "text", list: "a list"}
 
 
 def answer(catalog: Catalog, verb: str, body: bytes) -> bytes:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import errno
 import os
 
-from blobio.unix.disk import Descriptor, Disk, names_in
+from blobio.unix.disk import Descriptor, Disk, is_full, names_in
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -34,10 +33,6 @@ def numbered(folder: str, before: str, after: str) -> list[int]:
 
 def packs_in(folder: str) -> list[int]:
     return numbered(folder, "", ".pack")
-
-
-def is_full(error: OSError) -> bool:
-    return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def fill_reserve(folder: str, disk: Disk) -> None:
