@@ -87,10 +87,11 @@ class Save:
         return Saved(version, whole.entries, whole.size, bytes_read, bytes_sent)
 
     def _refuse_own_root(self, folder: str, pin: str) -> None:
-        path = os.path.realpath(folder)
+        """A root may be a project's folder too, so its other folders can be saved."""
+        path, below = os.path.realpath(folder), ""
         while not (is_root := os.path.exists(f"{path}/data/pins/{pin}")) and path != "/":
-            path = os.path.dirname(path)
-        if is_root:
+            path, below = os.path.split(path)
+        if is_root and below in ("", "data", "spool"):
             self.transport.release(pin)
             raise UsageError(
                 f"{folder} is in the root that it would be saved to; use `blobio sync`"
