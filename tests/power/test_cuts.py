@@ -23,7 +23,11 @@ CONTROLS = [
 ]
 CUTS_ON_A_DRIVE = 8  # after which it is made anew, before it can fill
 
-pytestmark = pytest.mark.filterwarnings("ignore::blobio.slots.SlotWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::blobio.slots.SlotWarning"),
+    # One at a time: mkfs.btrfs looks at every loop device's image, and fails on one that is cut.
+    pytest.mark.xdist_group("power"),
+]
 
 
 @contextlib.contextmanager
