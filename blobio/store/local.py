@@ -82,9 +82,11 @@ class LocalStore(Places):
         return groups
 
     def _commit_to(self, place: int, intakes: Sequence[Intake]) -> None:
-        packs = self.need_packs()
+        if place != OWNED:  # the first format has only the tree of owned blobs
+            self.need_packs()
         if place == _PACKS:
-            new = packs.add([(intake.udig, intake.held(), intake.tenure) for intake in intakes])
+            blobs = [(intake.udig, intake.held(), intake.tenure) for intake in intakes]
+            new = self.need_packs().add(blobs)
             for intake in intakes:
                 intake.is_new = intake.udig in new
             return
@@ -93,7 +95,7 @@ class LocalStore(Places):
             intake.udig: intake for intake in intakes if intake.is_new and not intake.failure
         }
         try:
-            if new_files and place > PRIVATE:
+            if new_files and place > PRIVATE and self.packs():
                 with locked(self.data, fcntl.LOCK_SH | fcntl.LOCK_NB):  # a backup may hold it
                     self.forget_below(list(new_files), place)
         except OSError:  # a prune will have those copies

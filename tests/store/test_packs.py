@@ -42,6 +42,7 @@ def test_small_blobs_are_packed_and_read_by_every_kind_of_service(serve, model, 
     server = serve("--pack", *model)
     assert (root / "data/format").read_text() == "1\n"
     large = server.put(os.urandom(MIB + 1))
+    assert (root / "data/format").read_text() == "1\n"
     blobs = [b"x", os.urandom(MIB), b"text " * 200_000]
     udigs = [server.put(blob) for blob in blobs * 2][:3]
     assert [server.get(udig) for udig in udigs] == blobs
