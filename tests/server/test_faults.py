@@ -176,11 +176,14 @@ def test_no_descriptors_left(serve, model):
         used = {int(name) for name in os.listdir(f"/proc/{process.pid}/fd")}
         lowest_free = min(set(range(99)) - used)
         process.rlimit(resource.RLIMIT_NOFILE, (lowest_free, usual[1]))
-    assert server.offer(b"y") == NO
-    assert "Too many open files" in server.log()
+    answer = server.offer(b"y")
+    # A pool replaces the worker that failed, and a new one has closed the master's descriptors.
+    assert answer in ((NO, OK) if model else (NO,))
+    server.await_log("Too many open files")
     for process in [master, *server.children("worker")]:
         with contextlib.suppress(psutil.NoSuchProcess):
             process.rlimit(resource.RLIMIT_NOFILE, usual)
+    assert blob_file(server.root, sha(b"y")).exists() == (answer == OK)
     assert server.get(udig) == b"x" and server.offer(b"y") == OK
 
 
