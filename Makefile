@@ -9,7 +9,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
 # Python programs that the tests run beside ours, each in an environment of its own.
 PEERS := $(patsubst tests/peers/%.txt,$(VENV)/peers/%/installed,$(wildcard tests/peers/*.txt))
 
-.PHONY: run test lint soak power-cuts fuzz bench clean
+.PHONY: run test-environments test lint soak power-cuts fuzz bench clean
 
 run: $(VENV)/installed
 	@echo 'Once biod is ready, paste this in another terminal:'
@@ -20,7 +20,9 @@ run: $(VENV)/installed
 	@echo
 	@exec $(BIN)/biod --root . --port $(PORT) --default prefork=auto $(ARGS)
 
-test: $(VENV)/installed-dev $(PEERS)
+test-environments: $(VENV)/installed-dev $(PEERS)
+
+test: test-environments
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
 
 lint: $(VENV)/installed-dev
@@ -29,7 +31,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
-soak: $(VENV)/installed-dev $(PEERS)
+soak: test-environments
 	BLOBIO_SOAK=1 $(BIN)/pytest --timeout 0 -s -m soak $(ARGS)
 
 # As root. CUTS are shared among the loads and the file systems.
@@ -39,7 +41,7 @@ power-cuts: $(VENV)/installed-dev
 fuzz: $(VENV)/installed-fuzz
 	PYTHONPATH=tests $(BIN)/python -m fuzz $(ARGS)
 
-bench: $(VENV)/installed-dev $(PEERS)
+bench: test-environments
 	PYTHONPATH=tests $(BIN)/python -m bench $(ARGS)
 
 clean:
