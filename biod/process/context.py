@@ -13,7 +13,7 @@ from blobio.store.base import Observer
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
+    from collections.abc import Callable
     from ssl import SSLContext
 
     from biod.settings.config import Config
@@ -42,7 +42,6 @@ class Context(Observer):
         self.listening: list[Address] = []
         self.tls: SSLContext | None = None
         self.on_progress: Callable[[], None] | None = None
-        self.peek_gets: Callable[[], Sequence[str]] | None = None
         self.records = NO_PIPE  # to the brr-logger
         self.chores = NO_PIPE  # to the arborist
         self.retire = NO_PIPE  # closed by the master: finish this request, then exit
@@ -77,9 +76,6 @@ class Context(Observer):
 
     def looked_up(self, is_hit: bool) -> None:
         self.count("hits" if is_hit else "misses")
-
-    def upcoming(self) -> Sequence[str]:
-        return self.peek_gets() if self.peek_gets else ()
 
     def grew(self, size: int) -> None:
         self.row[GROWN] += size + _BLOCK

@@ -10,7 +10,7 @@ from blobio import udig as udigs
 from blobio.blob import PAGE, SMALL, UNKNOWN_SIZE, Blob
 from blobio.errors import ProtocolError, TooLarge, Unsupported, UsageError
 from blobio.proofs.answer import begin_proof
-from blobio.unix.channel import READ_AHEAD
+from blobio.records.format import Request
 from blobio.wire import bodies, framed
 
 TYPE_CHECKING = False
@@ -18,11 +18,12 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
 
     from biod.requests.connection import Connection
-    from blobio.records.format import Request
     from blobio.store.intake import Intake
 
 _MOST_DISCARDED = 16 << 20  # past this, closing is cheaper than reading a refused body
 _YIELD_CHECK_EVERY = 256
+_LONGEST_RUN = 2048  # gets that are looked up, or fetched by a cache, together
+_GETS_AT_A_TIME = 4096  # bytes
 
 
 class FramedSession:
@@ -37,12 +38,13 @@ class FramedSession:
         self.outbox = Outbox(verbs, connection)
         self.request: Request | None = None
         self.body: Iterator[bytes] | None = None
+        self._served = 0
         self._go_ahead = "ok," if two_stage else ""  # a put's record reads as its listener's do
 
     def run(self, hello: bytes) -> None:
         connection, context = self.connection, self.verbs.context
         connection.before_waiting = self.outbox.flush
-        context.on_progress, context.peek_gets = self.outbox.still_working, self._peek_gets
+        context.on_progress = self.outbox.still_working
         try:
             framed.parse_hello(hello)
             self.outbox.add(framed.WELCOME)
@@ -51,7 +53,7 @@ class FramedSession:
             self.verbs.malformed(error)
             farewell = framed.format_refusal(error)
         finally:
-            context.on_progress = context.peek_gets = None
+            context.on_progress = None
             self.outbox.settle()
             self.verbs.close_pin()
         self.outbox.flush()
@@ -61,22 +63,30 @@ class FramedSession:
     def _serve(self) -> bytes | None:
         """Return the server's last words, or None if the client ended the session."""
         connection, context = self.connection, self.verbs.context
-        served = 0
         while True:
             if not connection.has_input():
                 self.outbox.flush()
-                if not connection.await_request(not served) or (served and context.should_yield()):
+                if not connection.await_request(not self._served):
                     return framed.BYE
-            line = connection.read_line(framed.MAX_HEAD)
-            if not line:
+                if self._served and context.should_yield():
+                    return framed.BYE
+            if connection.peek(len(framed.GET)) == framed.GET and (wanted := self._read_gets()):
+                if not self._serve_gets(wanted):
+                    return framed.BYE
+            elif not (line := connection.read_line(framed.MAX_HEAD)):
                 return None
-            if not self._serve_one(line):
+            elif not self._serve_one(line):
                 return b""
-            served += 1
-            if served % _YIELD_CHECK_EVERY == 0:
-                context.beat()
-                if context.should_yield():
-                    return framed.BYE
+            elif not self._may_go_on():
+                return framed.BYE
+
+    def _may_go_on(self) -> bool:
+        """Count a request. Now and then, see whether the worker is wanted elsewhere."""
+        self._served += 1
+        if self._served % _YIELD_CHECK_EVERY:
+            return True
+        self.verbs.context.beat()
+        return not self.verbs.context.should_yield()
 
     def _serve_one(self, line: bytes) -> bool:
         verb, size, arguments = framed.parse_head(line)
@@ -90,29 +100,53 @@ class FramedSession:
                 raise Unsupported(f"Function not implemented: {verb[:40]}")
             handler(self, size, arguments)
         except FAILURES as error:
-            request, self.request = self.request, None
-            is_fatal = isinstance(error, ConnectionLost | ProtocolError)
-            if request:
-                refusal = self.verbs.fail(request, error)
-            elif isinstance(error, UsageError):
-                self.verbs.malformed(refusal := error)
-            elif not is_fatal:
-                refusal = self.verbs.explain(verb, error)
-            if is_fatal:
-                raise
-            self.outbox.add(framed.format_refusal(refusal))
+            self._refuse(verb, error)
         return self.body is None or self._discard_body(size)
 
-    def _peek_gets(self) -> list[str]:
-        """Return the udigs of the gets of whole blobs that are next in line."""
-        if len(self.connection.peek(READ_AHEAD)) < READ_AHEAD:
-            self.connection.absorb()
-        wanted = []
-        for line in self.connection.peek(READ_AHEAD).decode("latin-1").split("\n")[:-1]:
-            if not (line.startswith("get 0 ") and udigs.is_valid(udig := line[6:].strip())):
+    def _refuse(self, verb: str, error: Exception) -> None:
+        """Answer a request that failed, or raise the error again if it ends the session."""
+        request, self.request = self.request, None
+        is_fatal = isinstance(error, ConnectionLost | ProtocolError)
+        if request:
+            refusal = self.verbs.fail(request, error)
+        elif isinstance(error, UsageError):
+            self.verbs.malformed(refusal := error)
+        elif not is_fatal:
+            refusal = self.verbs.explain(verb, error)
+        if is_fatal:
+            raise error
+        self.outbox.add(framed.format_refusal(refusal))
+
+    def _read_gets(self) -> list[str]:
+        """Take the gets of whole blobs that are next in line, so that the store sees them all."""
+        connection, wanted = self.connection, list[str]()
+        while len(wanted) < _LONGEST_RUN:
+            more, length = framed.parse_gets(ahead := connection.peek(_GETS_AT_A_TIME))
+            connection.read_exactly(length)
+            wanted += more
+            if not more and (len(wanted) < 2 or b"\n" in ahead or not connection.absorb()):
                 break
-            wanted.append(udig)
+            if not more and len(ahead) >= framed.MAX_HEAD:
+                break
         return wanted
+
+    def _serve_gets(self, wanted: list[str]) -> bool:
+        """Return False if the session should end, with the rest unanswered."""
+        self.outbox.settle()
+        verbs, blobs = self.verbs, None
+        for udig in wanted:
+            self.request = request = Request("get", udig)
+            try:
+                verbs.permit("get")
+                blobs = blobs or verbs.store.open_many(wanted)
+                if not isinstance(blob := next(blobs), Blob):
+                    raise blob
+                self._send_blob(request, blob)
+            except FAILURES as error:
+                self._refuse("get", error)
+            if not self._may_go_on():
+                return False
+        return True
 
     def _read_body(self, size: int) -> Iterator[bytes]:
         if size != UNKNOWN_SIZE:
@@ -157,15 +191,24 @@ class FramedSession:
             offset, length = _number(arguments[1]), _number(arguments[2])
             arguments = arguments[:1]
         request = self.begin("get", arguments)
-        with self.verbs.open(request, partly=length != UNKNOWN_SIZE) as blob:
+        blob = self.verbs.open(request, partly=length != UNKNOWN_SIZE)
+        self._send_blob(request, blob, offset, length)
+
+    def _send_blob(
+        self, request: Request, blob: Blob, offset: int = 0, length: int = UNKNOWN_SIZE
+    ) -> None:
+        reply = framed.OK
+        try:
             if length == UNKNOWN_SIZE and blob.data is not None:
                 request.size = blob.size
-                self.finish(request, b"ok %d\n" % blob.size + blob.data)
-                return
-            offset = min(offset, blob.size)
-            length = blob.size if length == UNKNOWN_SIZE else min(length, blob.size - offset)
-            self._send_range(request, blob, offset, length)
-        self.finish(request)
+                reply = b"ok %d\n%b" % (blob.size, blob.data)
+            else:
+                offset = min(offset, blob.size)
+                length = blob.size if length == UNKNOWN_SIZE else min(length, blob.size - offset)
+                self._send_range(request, blob, offset, length)
+        finally:
+            blob.close()
+        self.finish(request, reply)
 
     def _send_range(self, request: Request, blob: Blob, offset: int, length: int) -> None:
         if (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 
 from blobio.blob import PAGE, Blob, Closing, all_pages
-from blobio.errors import Corrupt, Failure, Unsupported
+from blobio.errors import BlobioError, Corrupt, Failure, Unsupported
 from blobio.tenure import OWNED, WORDS
 
 TYPE_CHECKING = False
@@ -42,10 +42,6 @@ class Observer:
 
     def looked_up(self, is_hit: bool) -> None:
         """A cache was asked for a blob."""
-
-    def upcoming(self) -> Sequence[str]:
-        """Return the udigs that the client has asked for behind the one being served."""
-        return ()
 
     def grew(self, size: int) -> None:
         """A cache wrote a blob to its disk."""
@@ -108,6 +104,16 @@ class Store:
     def open(self, udig: str) -> Blob:
         """Return a blob, or raise NotFound. A small one is verified now, a large one as read."""
         raise NotImplementedError
+
+    def open_many(self, udigs: Sequence[str]) -> Iterator[Blob | Failure]:
+        """Open each blob when its turn comes, or yield why not."""
+        return map(self.try_open, udigs)
+
+    def try_open(self, udig: str) -> Blob | Failure:
+        try:
+            return self.open(udig)
+        except (BlobioError, OSError) as error:
+            return error
 
     def open_part(self, udig: str) -> Blob:
         """Like `open`, for a reader that wants a range: a cache need not fetch the rest."""

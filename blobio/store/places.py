@@ -21,8 +21,9 @@ from blobio.unix.disk import Descriptor, Disk, locked, names_in
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
+    from collections.abc import Callable, Iterator, Sequence
 
+    from blobio.errors import Failure
     from blobio.store.packs.store import PackStore
 
 
@@ -71,6 +72,11 @@ class Places(Store):
         if is_empty(udig):
             return Blob(udig, 0, b"")
         raise not_found(udig)
+
+    def open_many(self, udigs: Sequence[str]) -> Iterator[Blob | Failure]:
+        if not (packs := self.packs()):
+            return super().open_many(udigs)
+        return packs.open_many(udigs, self.try_open)
 
     def find(self, udig: str) -> Blob | None:
         if self._packs is None:

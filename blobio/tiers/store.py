@@ -56,13 +56,24 @@ class TieredStore(Store):
         self.dirty.close()
 
     def open(self, udig: str) -> Blob:
-        blob = self.find(udig)
+        return self._open([udig], 0)
+
+    def open_many(self, udigs: Sequence[str]) -> Iterator[Blob | Failure]:
+        for at in range(len(udigs)):
+            try:
+                yield self._open(udigs, at)
+            except (BlobioError, OSError) as error:
+                yield error
+
+    def _open(self, udigs: Sequence[str], at: int) -> Blob:
+        """Open one of several blobs. A miss brings those after it along."""
+        blob = self.find(udig := udigs[at])
         if blob is None and is_empty(udig):
             return Blob(udig, 0, b"")
         was_read_ahead = udig in self._read_ahead
         self.observer.looked_up(is_hit=blob is not None and not was_read_ahead)
-        if blob is None and not was_read_ahead and (upcoming := self.observer.upcoming()):
-            self.read_ahead([udig, *upcoming])
+        if blob is None and not was_read_ahead and at + 1 < len(udigs):
+            self.read_ahead(udigs[at:])
             blob = self.find(udig)
         self._read_ahead.discard(udig)
         return fill.fetch(self, udig) if blob is None else blob

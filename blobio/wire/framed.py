@@ -5,6 +5,7 @@ from __future__ import annotations
 from blobio.blob import UNKNOWN_SIZE
 from blobio.errors import BlobioError, ProtocolError, refusal
 from blobio.text import one_line
+from blobio.udig import is_valid
 
 VERSION = 1
 OPENING = b"framed "
@@ -12,6 +13,7 @@ HELLO = b"framed 1\n"
 WELCOME = b"ok framed 1\n"
 BYE = b"bye\n"
 OK = b"ok 0\n"
+GET = b"get 0 "
 STILL_WORKING = b"part 0\n"
 
 NAME_READS = ("name-get", "name-log", "name-list")
@@ -49,6 +51,16 @@ def parse_head(line: bytes) -> tuple[str, int, list[str]]:
     if len(words) < 2:
         raise ProtocolError("a head is a word, the size of its body, and any arguments")
     return words[0], UNKNOWN_SIZE if words[1] == "-" else parse_number(words[1]), words[2:]
+
+
+def parse_gets(data: bytes) -> tuple[list[str], int]:
+    """Return the udigs of the leading gets of whole blobs, and the length of those requests."""
+    udigs = []
+    for line in data.decode("latin-1").split("\n")[:-1]:
+        if not (line[:6] == "get 0 " and is_valid(udig := line[6:])):
+            break
+        udigs.append(udig)
+    return udigs, sum(map(len, udigs)) + len("get 0 \n") * len(udigs)
 
 
 def format_piece(size: int) -> bytes:

@@ -69,6 +69,13 @@ class Index:
             raise _failure(error) from None
         return _PLACE.unpack(value) if value else None
 
+    def get_many(self, keys: Iterable[bytes]) -> list[Place | None]:
+        try:
+            with self._database.begin() as view:
+                return [_PLACE.unpack(value) if value else None for value in map(view.get, keys)]
+        except lmdb.Error as error:
+            raise _failure(error) from None
+
     def count(self) -> int:
         """Return about how many blobs there are."""
         return self._database.stat()["entries"]

@@ -249,6 +249,10 @@ class PackLog(Handle):
             return self.tail[key]
         return self._index.get(key) if self._index else None
 
+    def find_many(self, keys: Sequence[bytes]) -> list[Place | None]:
+        places = self._index.get_many(keys) if self._index else [None] * len(keys)
+        return list(map(self.tail.get, keys, places))
+
     def file(self, pack: int) -> int:
         if (fd := self._files.get(pack)) is None:
             if len(self._files) >= _MOST_OPEN:

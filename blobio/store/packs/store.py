@@ -51,6 +51,23 @@ class PackStore:
                     raise self.set_aside(key, place)
         return None
 
+    def open_many(
+        self, udigs: Sequence[str], otherwise: Callable[[str], Blob | Failure]
+    ) -> Iterator[Blob | Failure]:
+        """Look blobs up together. Leave to `otherwise` each that is not then read intact."""
+        mutex, keys = self.log.mutex, [key_of(udig) for udig in udigs]
+        try:
+            places = self._places(keys)
+        except OSError:
+            places = [None] * len(udigs)
+        for udig, key, place in zip(udigs, keys, places, strict=True):
+            try:
+                with mutex:
+                    data = place and self._read(udig, key, place)
+            except (BlobioError, OSError):
+                data = None
+            yield Blob(udig, len(data), data) if data else otherwise(udig)
+
     def _read(self, udig: str, key: bytes, place: Place) -> bytes | None:
         body = self._body(key, place)
         data = expanded(body, place[4]) if place[2] & COMPRESSED else body
@@ -78,10 +95,13 @@ class PackStore:
         return damaged(udig)
 
     def places(self, udigs: Sequence[str]) -> list[Place | None]:
+        return self._places([key_of(udig) for udig in udigs])
+
+    def _places(self, keys: Sequence[bytes]) -> list[Place | None]:
         log = self.log
         with log.mutex:
             log.refresh()
-            return [log.find(key_of(udig)) for udig in udigs]
+            return log.find_many(keys)
 
     def sizes(self, udigs: Sequence[str]) -> list[int | None]:
         return [place and place[4] for place in self.places(udigs)]
