@@ -51,6 +51,7 @@ class PackUpkeep:
                 return
             if seen == self._seen or len(pack_log.tail) >= _LONG_TAIL:
                 pack_log.try_checkpoint()
+            pack_log.try_begin_pack_early()
         if not self._steps and self._looked_at != self._seen and time.monotonic() > self._next_look:
             self._steps = compact(self._packs, _WASTE, _LEAST_WASTE)
         deadline = time.monotonic() + _SLICE

@@ -100,7 +100,7 @@ def mismatch(udig: str) -> VerificationError:
 
 
 def verified_whole(udig: str, data: bytes) -> Blob:
-    if udig_of(algorithm_of(udig), data) != udig:
+    if udig_of(udig.partition(":")[0], data) != udig:
         raise mismatch(udig)
     return Blob(udig, len(data), data)
 

@@ -139,6 +139,8 @@ def parse(typed: str) -> str:
 
 def parse_or_digest(typed: str) -> str:
     """Like `parse`, but let a bare hex digest through, in lower case. It has no colon."""
+    if is_valid(typed):
+        return typed
     digest = typed.strip().lower()
     return digest if ":" not in digest and candidates(digest) else parse(typed)
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from struct import Struct
 
-from blobio.cacher.crc import crc32
 from blobio.cacher.packets import ENTRY
+from blobio.crc import crc32
 
 SIZE = ENTRY.size
 NO_ENTRY = bytes(SIZE)

@@ -14,8 +14,8 @@ from biod.cacher.entries import Draft, is_sealed, split
 from biod.cacher.entry_log import RECORD
 from biod.cacher.generation import DATA, INDEX, LOG, USES
 from biod.cacher.index import MAGIC
-from blobio.cacher.crc import crc32
 from blobio.cacher.packets import checksum
+from blobio.crc import crc32
 from blobio.unix.disk import Descriptor, read_span
 
 _MAGIC = b"blobio bcdb 1\n".ljust(16, b"\0")

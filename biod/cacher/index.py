@@ -28,8 +28,8 @@ from biod.cacher.entries import (
     size_of,
     split,
 )
-from blobio.cacher.crc import crc32
 from blobio.cacher.packets import KEY_SIZE
+from blobio.crc import crc32
 from blobio.unix.disk import Disk, remove, write_at
 
 MAGIC = b"blobio bcdb 2\n".ljust(16, b"\0")

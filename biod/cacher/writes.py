@@ -15,8 +15,8 @@ from biod.cacher.plain import PlainWrites
 from biod.process.context import Context
 from blobio.blob import SMALL
 from blobio.cacher import packets
-from blobio.cacher.crc import crc32
 from blobio.cacher.packets import PLAIN_REQUEST, SIZED_KEY
+from blobio.crc import crc32
 from blobio.errors import TooLarge
 from blobio.unix.parallel import batched
 

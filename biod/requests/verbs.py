@@ -112,13 +112,15 @@ class Verbs:
     def receive(self, request: Request, name: str, size: int = 0) -> Intake:
         """Begin an upload. A size that is known lets the limits refuse it at once."""
         self.permit(request.verb)
-        self._check_limits(size, size)
+        if size > self.config.max_blob_size or self.config.min_free:
+            self._check_limits(size, size)
         return self.store.receive(name)
 
     def feed(self, request: Request, intake: Intake, chunk: bytes) -> None:
-        request.size += len(chunk)
-        self._check_limits(request.size, len(chunk) if request.size > SMALL else request.size)
-        if request.size > SMALL:
+        request.size = size = request.size + len(chunk)
+        if size > self.config.max_blob_size or self.config.min_free:
+            self._check_limits(size, len(chunk) if size > SMALL else size)
+        if size > SMALL:
             self.context.beat()
         intake.write(chunk)
 

@@ -8,8 +8,8 @@ import weakref
 from collections.abc import Callable, Generator, Iterator
 
 from blobio.blob import SMALL, Blob
-from blobio.cacher.crc import crc32
 from blobio.cacher.packets import UNCHECKED, Fields, checksum, generation_folder, version_of
+from blobio.crc import crc32
 from blobio.errors import Corrupt
 from blobio.unix.disk import read_span
 

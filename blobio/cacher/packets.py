@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from struct import Struct
 
-from blobio.cacher.crc import crc32
+from blobio.crc import crc32
 
 KEY_SIZE = 12
 ENTRY = Struct("<12sIQQII")  # key, entry_time, begin, end, checksum, serial number

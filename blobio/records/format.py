@@ -18,7 +18,8 @@ FIELDS = {
 }
 PATTERN = "\t".join(f"({pattern})" for pattern in FIELDS.values())
 
-_last_second = ("", "")
+_SECOND = 1_000_000_000
+_last_second = (0, "1970-01-01T00:00:00")
 
 
 def format_record(
@@ -26,16 +27,14 @@ def format_record(
 ) -> str:
     """Return a record with its newline. Times are UTC."""
     global _last_second
-    start = str(start_ns).zfill(10)
     second, stamp = _last_second
-    if start[:-9] != second:
-        second = start[:-9]
-        stamp = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(int(second)))
-        _last_second = second, stamp
-    duration = str(duration_ns).zfill(10)
-    return (
-        f"{stamp}.{start[-9:]}+00:00\t{netflow}\t{verb}\t{udig}\t{chat}\t{size}\t"
-        f"{duration[:-9]}.{duration[-9:]}\n"
+    if not 0 <= (fraction := start_ns - second) < _SECOND:
+        fraction = start_ns % _SECOND
+        stamp = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(start_ns // _SECOND))
+        _last_second = start_ns - fraction, stamp
+    return (  # zfill is faster than a format's padding
+        f"{stamp}.{str(fraction).zfill(9)}+00:00\t{netflow}\t{verb}\t{udig}\t{chat}\t{size}\t"
+        f"{duration_ns // _SECOND}.{str(duration_ns % _SECOND).zfill(9)}\n"
     )
 
 

@@ -8,6 +8,7 @@ from blobio.blob import SMALL, Blob, Closing, StreamedBlob
 from blobio.errors import WrongDigest
 from blobio.hashing import StreamHasher
 from blobio.tenure import OWNED
+from blobio.udig import udig_of
 from blobio.unix.disk import read_span, write_all, write_growing
 
 TYPE_CHECKING = False
@@ -19,25 +20,33 @@ if TYPE_CHECKING:
 class Intake(Closing):
     """Hashes a new blob and holds it: in memory while it is small, then in a scratch file."""
 
+    size = 0
+    failure: Failure | None = None
+    is_new = False
+    tenure = OWNED
+    path = ""
+    fd = -1
+    _held: bytes | bytearray = b""
+    _hasher: StreamHasher | None = None  # most blobs come in one piece, and need none
+    _known_udig = ""
+
     def __init__(self, scratch: Scratch, name: str) -> None:
-        algorithm, colon, _ = name.partition(":")
+        self._algorithm, colon, _ = name.partition(":")
         self.udig = name if colon else ""
-        self.size = 0
-        self.failure: Failure | None = None
-        self.is_new = False
-        self.tenure = OWNED
-        self.path = ""
-        self.fd = -1
         self._scratch = scratch
-        self._hasher = StreamHasher(algorithm)
-        self._held: bytes | bytearray = b""
 
     def write(self, chunk: bytes) -> None:
+        self._known_udig = ""
+        if not self.size and self.fd < 0 and len(chunk) <= SMALL:
+            self._held, self.size = bytes(chunk), len(chunk)
+            return
+        if self._hasher is None:
+            self._hasher = StreamHasher(self._algorithm)
+            self._hasher.update(self.held())
+            self._held = bytearray(self._held)
         self._hasher.update(chunk)
         self.size += len(chunk)
         if self.fd < 0 and self.size <= SMALL:
-            if isinstance(self._held, bytes) and self._held:  # most blobs come in one piece
-                self._held = bytearray(self._held)
             self._held += chunk
             return
         self.spill()
@@ -46,13 +55,19 @@ class Intake(Closing):
         else:
             write_all(self.fd, chunk)
 
+    def _actual_udig(self) -> str:
+        if self._hasher:
+            return self._hasher.udig()
+        self._known_udig = self._known_udig or udig_of(self._algorithm, self.held())
+        return self._known_udig
+
     def is_complete(self) -> bool:
         """Do the bytes so far match the udig? In the old dialects nothing else marks the end."""
-        return self._hasher.udig() == self.udig
+        return self._actual_udig() == self.udig
 
     def seal(self) -> None:
         """Check the digest, or learn it. No store places an intake that has not passed here."""
-        actual = self._hasher.udig()
+        actual = self._actual_udig()
         if self.udig and self.udig != actual:
             raise WrongDigest(f"{self.udig}: the {self.size} bytes sent are {actual}")
         self.udig = actual
@@ -81,7 +96,8 @@ class Intake(Closing):
         self.close()
 
     def close(self) -> None:
-        self._hasher.close()
+        if self._hasher:
+            self._hasher.close()
         if self.path:
             try:
                 os.unlink(self.path)

@@ -51,7 +51,8 @@ class LocalStore(Places):
         for intake in intakes:
             try:
                 intake.seal()
-                sealed += [intake] * (intake.size > 0)
+                if intake.size:
+                    sealed.append(intake)
             except BlobioError as error:
                 intake.failure = error
         try:

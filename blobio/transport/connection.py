@@ -90,7 +90,7 @@ class Connection(Channel):
     def wait(self, event: int) -> None:
         # While blocked in writing, take in replies: the server may be blocked in sending them.
         absorbing = event == select.POLLOUT and not self._ended
-        absorbing = absorbing and len(self._buffer) - self._position < _MOST_ABSORBED
+        absorbing = absorbing and self.buffered() < _MOST_ABSORBED
         poller = select.poll()
         poller.register(self.reader, event | select.POLLIN if absorbing else event)
         deadline = time.monotonic() + (self.timeout or float("inf"))

@@ -93,7 +93,8 @@ class Reply:
             if may_resend and not connection.timed_out:  # it died while it lay in the pool
                 raise Goodbye(str(error)) from None
             raise
-        connection.note("<", line)
+        if connection.is_traced:
+            connection.note("<", line)
         if line[:3] == b"no ":
             self.is_read = True
             raise framed.parse_refusal(line)

@@ -67,6 +67,10 @@ class Channel:
             self._keep(data)
         return data
 
+    def buffered(self) -> int:
+        """Return how many bytes can be read without asking the descriptor."""
+        return len(self._buffer) - self._position
+
     def peek(self, limit: int) -> bytes:
         return self._buffer[self._position : self._position + limit]
 

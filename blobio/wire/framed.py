@@ -24,9 +24,9 @@ MAX_BODY = 2 << 20  # any body that is not a blob
 
 
 def parse_number(text: str) -> int:
-    if not (text.isdigit() and text.isascii() and len(text) <= 19 and int(text) < 1 << 63):
-        raise ProtocolError(f"expected a number, not {text[:40]!r}")
-    return int(text)
+    if text.isdigit() and text.isascii() and len(text) <= 19 and (number := int(text)) < 1 << 63:
+        return number
+    raise ProtocolError(f"expected a number, not {text[:40]!r}")
 
 
 def parse_hello(line: bytes) -> int:

@@ -78,13 +78,15 @@ def http(data):
         action_result.outputs(data)
 
 
-_ENTRY = entries.encode(entries.blob_draft(key_of(UDIG), 2, 13, 0, b"hello, world\n"), 1, 0)
+_ENTRY, _ = entries.encode([entries.blob_draft(key_of(UDIG), 2, 13, 0, b"hello, world\n")], 1, 0)
 
 
 @target(_ENTRY + b"\xb1\x0b" + _ENTRY, compressed(b"x" * 999))
 def packs(data):
     """Whatever comes before a sound entry, a scan finds that entry or one that covers it."""
-    whole = data + entries.encode(entries.blob_draft(key_of(UDIG), 2, 1, 0, b"x"), 1, len(data))
+    whole = (
+        data + entries.encode([entries.blob_draft(key_of(UDIG), 2, 1, 0, b"x")], 1, len(data))[0]
+    )
     with os.fdopen(os.memfd_create("pack"), "wb", buffering=0) as file:
         file.write(whole)
         found = list(entries.scan(file.fileno(), 1, 0, len(whole)))

@@ -24,7 +24,7 @@ def written(drafts):
     data, starts = b"", []
     for draft in drafts:
         starts.append(len(data))
-        data += entries.encode(draft, 3, len(data))
+        data += entries.encode([draft], 3, len(data))[0]
     return data, starts
 
 

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 _LEVEL = 1
 _LEAST = 128
 _SAMPLED_UP_TO = 16 << 10
+_EVERY_BYTE = bytes(range(256))
 
 
 class _Codecs(_local):
@@ -43,7 +44,8 @@ def _looks_random(data: bytes) -> bool:
 
     Of 48 random bytes about 44 differ, and of text or code far fewer.
     """
-    return len(set(data[:: len(data) // 48][:48])) >= 40
+    step = len(data) // 48
+    return len(_EVERY_BYTE.translate(None, data[: 48 * step : step])) <= 256 - 40
 
 
 def expanded(frame: bytes, size: int) -> bytes:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 from struct import Struct
-from zlib import crc32
 
 from blobio.blob import SMALL
+from blobio.crc import crc32
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterable, Iterator
 
     Place = tuple[int, int, int, int, int]  # pack, offset, flags, length of the body, plain size
     Spot = tuple[int, int]  # a pack and an offset
@@ -27,9 +27,11 @@ _MARK = b"\xb1\x0b"
 _LEAD = Struct("<2sI")  # the mark, and the CRC of the fields and the key
 _FIELDS = Struct("<BBIIIIII")
 _HEADER = Struct("<2sIBBIIIIII")
-HEADER_SIZE = _HEADER.size
+_unpack = _HEADER.unpack_from
+HEADER_SIZE, _LEAD_SIZE = _HEADER.size, _LEAD.size
 _LONGEST_HEAD = HEADER_SIZE + 255
 _WINDOW = 64 << 10
+_CRC_MASK = 0xFFFFFFFF
 
 
 def blob_draft(key: bytes, flags: int, size: int, seconds: int, body: bytes) -> Draft:
@@ -44,15 +46,22 @@ def tombstone(key: bytes, flag: int, cancelled: Spot) -> Draft:
     return key, flag, 0, 0, 0, b"", cancelled
 
 
-def _seed(pack: int, offset: int) -> int:
-    """An entry is valid only where it was written, so a pack stored as a blob stays a blob."""
-    return (pack * 0x9E3779B1 + offset) & 0xFFFFFFFF
+def _seed(pack: int) -> int:
+    """A header's CRC starts from this plus its offset. So a pack stored as a blob stays a blob."""
+    return (pack * 0x9E3779B1) & _CRC_MASK
 
 
-def encode(draft: Draft, pack: int, offset: int) -> bytes:
-    key, flags, size, seconds, checksum, body, (home, at) = draft
-    fields = _FIELDS.pack(len(key), flags, len(body), size, seconds, checksum, home, at) + key
-    return b"".join((_LEAD.pack(_MARK, crc32(fields, _seed(pack, offset))), fields, body))
+def encode(drafts: Iterable[Draft], pack: int, offset: int) -> tuple[bytes, list[int]]:
+    """Return entries that are to be written at an offset, and where each of them will begin."""
+    parts: list[bytes] = []
+    offsets, seed = [], _seed(pack)
+    for key, flags, size, seconds, checksum, body, (home, at) in drafts:
+        length = len(body)
+        fields = _FIELDS.pack(len(key), flags, length, size, seconds, checksum, home, at) + key
+        parts += _LEAD.pack(_MARK, crc32(fields, (seed + offset) & _CRC_MASK)), fields, body
+        offsets.append(offset)
+        offset += _LEAD_SIZE + len(fields) + length
+    return b"".join(parts), offsets
 
 
 def end_of(entry: Entry) -> int:
@@ -66,24 +75,32 @@ def intact_body(fd: int, entry: Entry) -> bytes | None:
 
 def scan(fd: int, pack: int, offset: int, end: int) -> Iterator[Entry]:
     """Yield the entries that begin in a span and have a sound header. Skip all else."""
-    window, base = b"", offset
+    window, base, filled, seed = b"", offset, 0, _seed(pack)
     while offset < end:
         at = offset - base
-        if at + _LONGEST_HEAD > len(window) and base + len(window) < end:
+        if at + _LONGEST_HEAD > filled and base + filled < end:
             window, base, at = os.pread(fd, min(_WINDOW, end - offset), offset), offset, 0
-        if at + HEADER_SIZE > len(window):
+            filled = len(window)
+        if (key_start := at + HEADER_SIZE) > filled:
             return
-        fields = _HEADER.unpack_from(window, at)
-        mark, checksum, width, flags, length, size, seconds, body, _, _ = fields
-        key_end = at + HEADER_SIZE + width
+        mark, crc, width, flags, length, size, seconds, body, home, spot = _unpack(window, at)
+        key_end = key_start + width
         if (
             mark == _MARK
             and length <= SMALL
-            and crc32(window[at + _LEAD.size : key_end], _seed(pack, offset)) == checksum
+            and crc32(window[at + _LEAD_SIZE : key_end], (seed + offset) & _CRC_MASK) == crc
         ):
-            key = window[at + HEADER_SIZE : key_end]
-            yield offset, key, flags, length, size, seconds, body, fields[8:]
+            yield (
+                offset,
+                window[key_start:key_end],
+                flags,
+                length,
+                size,
+                seconds,
+                body,
+                (home, spot),
+            )
             offset = base + key_end + length
         else:
             found = window.find(_MARK, at + 1)
-            offset = base + (found if found >= 0 else len(window) - 1)
+            offset = base + (found if found >= 0 else filled - 1)

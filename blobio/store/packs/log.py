@@ -52,7 +52,7 @@ class PackLog(Handle):
         self._index: Index | None = None
         self._files: dict[int, int] = {}
         self._state = self._users = -1
-        self._seen = b""
+        self.seen = b""  # the state that this process has caught up with
         self._depth = self._allocated = 0
 
     def close(self) -> None:
@@ -63,7 +63,7 @@ class PackLog(Handle):
                     os.close(fd)
             self._files.clear()
             self._state = self._users = -1
-            self._seen, self.pack = b"", 0
+            self.seen, self.pack = b"", 0
 
     def __enter__(self) -> None:
         self.mutex.acquire()
@@ -79,7 +79,7 @@ class PackLog(Handle):
         try:
             if self._depth == 1:
                 state = os.pread(self._state, _STATE_SIZE, 0)
-                if state != self._seen and not self._adopt(state):
+                if state != self.seen and not self._adopt(state):
                     self._recover()
         except BaseException:
             self.__exit__()
@@ -130,7 +130,7 @@ class PackLog(Handle):
                 self._look_without_writing()
                 return
         state = os.pread(self._state, _STATE_SIZE, 0)[:-1] + b"\0"  # an append may be under way
-        while state != self._seen:
+        while state != self.seen:
             start = self.pack, self.start
             if not self._adopt(state):
                 with self:
@@ -152,17 +152,16 @@ class PackLog(Handle):
             self._read_tail(pack, start, end)
         except OSError:
             return False
-        self._seen = state
+        self.seen = state
         return True
 
     def _read_tail(self, pack: int, start: int, end: int) -> None:
         if (pack, start) != (self.pack, self.start) or end < self.end:
             self.tail, self._allocated = {}, 0
             self.pack, self.start, self.end = pack, start, start
-        tail = self.tail
-        for offset, key, flags, length, size, _, _, cancelled in entries.scan(
-            self.file(pack), pack, self.end, end
-        ):
+        tail, fd = self.tail, self.file(pack)
+        unread = entries.scan(fd, pack, self.end, end) if self.end < end else ()
+        for offset, key, flags, length, size, _, _, cancelled in unread:
             if not flags & OBSOLETE:
                 tail[key] = None if flags & TAKEN else (pack, offset, flags, length, size)
             elif (place := self.find(key)) and place[:2] == cancelled:  # only after a rebuild
@@ -173,7 +172,7 @@ class PackLog(Handle):
         state = _sealed(_STATE.pack(self._generation, pack, start, end))
         os.pwrite(self._state, state, 0)
         self._read_tail(pack, start, end)
-        self._seen = state
+        self.seen = state
 
     def _use_index(self, generation: int) -> None:
         self._drop_index()
@@ -190,7 +189,7 @@ class PackLog(Handle):
         self._index, self._generation = None, 0
 
     def _recover(self, reindex: bool = False) -> None:
-        self._seen, self.pack = b"", 0
+        self.seen, self.pack = b"", 0
         if not packs_in(self.folder):
             self._create(1)
         last, progress = packs_in(self.folder)[-1], self.observer.alive
@@ -265,25 +264,24 @@ class PackLog(Handle):
         """Add entries, which others see at once. They are durable after the next `sync`."""
         if self.end >= PACK_SIZE:
             self.begin_pack()
-        pack, start, end, parts = self.pack, self.end, self.end, []
-        for draft in drafts:
-            parts.append(entries.encode(draft, pack, end))
-            end += len(parts[-1])
+        pack, start = self.pack, self.end
+        data, offsets = entries.encode(drafts, pack, start)
+        end = start + len(data)
         fd = self.file(pack)
         os.pwrite(self._state, b"\1", _STATE_SIZE - 1)
         try:
             if end > self._allocated and not frees_space:
                 self._allocate(fd, start, end)
-            write_at(fd, b"".join(parts), start)
+            write_at(fd, data, start)
         except BaseException:
             self._allocated = 0
             os.ftruncate(fd, start)
             os.pwrite(self._state, b"\0", _STATE_SIZE - 1)
             raise
-        for (key, flags, size, _, _, body, _), part in zip(drafts, parts, strict=True):
+        tail = self.tail
+        for (key, flags, size, _, _, body, _), offset in zip(drafts, offsets, strict=True):
             if not flags & OBSOLETE:
-                self.tail[key] = None if flags & TAKEN else (pack, start, flags, len(body), size)
-            start += len(part)
+                tail[key] = None if flags & TAKEN else (pack, offset, flags, len(body), size)
         self.end = end
         self._publish(pack, self.start, end)
 
@@ -330,6 +328,17 @@ class PackLog(Handle):
     def limit_tail(self) -> None:
         if len(self.tail) >= LONGEST_TAIL:
             self.try_checkpoint()
+
+    def try_begin_pack_early(self) -> None:
+        """Spare a writer the checkpoint that ends a pack, and the memory that LMDB takes for it."""
+        if self.end >= (nearly_full := PACK_SIZE * 3 // 4):
+            try:
+                self.checkpoint()  # most of it, while others can still append
+                with self:
+                    if self.end >= nearly_full:
+                        self.begin_pack()
+            except OSError:  # the disk is full
+                pass
 
     def begin_pack(self) -> None:
         self.checkpoint()

@@ -146,30 +146,37 @@ class PackStore:
     def add(self, blobs: Sequence[tuple[str, bytes, int]]) -> set[str]:
         """Store each udig's bytes durably, with a tenure. Return the udigs that are new."""
         log, now = self.log, int(time.time())
-        # Compress before taking the lock, and in a group only what seems to be lacking.
-        known = self.places([blob[0] for blob in blobs]) if len(blobs) > 1 else [None]
+        udigs = [blob[0] for blob in blobs]
+        keys = [key_of(udig) for udig in udigs]
+        # Before taking the lock, catch up with the others, and compress what seems to be lacking.
+        with log.mutex:
+            places, seen = self._places(keys), log.seen
         drafts = [
-            None if place else _draft(*blob, now) for blob, place in zip(blobs, known, strict=True)
+            None if place else _draft(key, data, tenure, now)
+            for key, (_, data, tenure), place in zip(keys, blobs, places, strict=True)
         ]
         new: set[str] = set()
         batch: dict[bytes, Draft] = {}
         with log.mutex:
             with log:
-                for (udig, data, tenure), draft in zip(blobs, drafts, strict=True):
-                    key = draft[0] if draft else key_of(udig)
+                if log.seen != seen:
+                    places = log.find_many(keys)
+                for key, (udig, data, tenure), draft, place in zip(
+                    keys, blobs, drafts, places, strict=True
+                ):
                     if key in batch and tenure <= batch[key][1] & TENURE:
                         continue
-                    if not (place := log.find(key)):
+                    if not place:
                         new.add(udig)
-                        batch[key] = draft or _draft(udig, data, tenure, now)
+                        batch[key] = draft or _draft(key, data, tenure, now)
                         continue
                     if not self._holds(key, place, data):
                         self.set_aside(key, place)
                     elif tenure <= place[2] & TENURE:
                         continue
-                    draft = _draft(udig, data, max(tenure, place[2] & TENURE), now)
+                    draft = _draft(key, data, max(tenure, place[2] & TENURE), now)
                     batch[key] = entries.cancelling(draft, place)
-                self._marks.void([blob[0] for blob in blobs])
+                self._marks.void(udigs)
                 if batch:
                     log.append(list(batch.values()))
             self._settle()
@@ -250,10 +257,10 @@ class PackStore:
                         yield udig_of_key(key)
 
 
-def _draft(udig: str, data: bytes, tenure: int, now: int) -> Draft:
+def _draft(key: bytes, data: bytes, tenure: int, now: int) -> Draft:
     frame = compressed(data)
     flags = (COMPRESSED if frame else 0) | tenure
-    return entries.blob_draft(key_of(udig), flags, len(data), now, frame or data)
+    return entries.blob_draft(key, flags, len(data), now, frame or data)
 
 
 def _key_below(text: str) -> bytes:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
 from zlib import crc32
 
+TYPE_CHECKING = False
 if not TYPE_CHECKING:
     try:
         from zlib_ng.zlib_ng import crc32
