@@ -9,6 +9,7 @@ from biod.process.context import is_ready
 from biod.process.scoreboard import BEAT, CONNECTIONS
 from biod.process.signals import wake_on_term
 from biod.requests import dispatch
+from biod.requests.group_commit import PutGroup
 from biod.service import log
 from blobio.errors import describe
 from blobio.unix.channel import READ_AHEAD
@@ -29,21 +30,24 @@ def serve(
     data: bytes,
     handoff: Handoff | None = None,
     park_after: float = _WORTH_A_FORK,
+    group: PutGroup | None = None,
 ) -> None:
     """With a handoff, a connection that falls idle between requests goes back to the master."""
     fd, dialect, peer = arrival
     context.beat()
+    connection = None
     try:
         connection = dispatch.connect(context, dialect, fd, fd, data)
         if handoff:
             connection.park_after = park_after
-        dispatch.serve(connection, dialect, peer)
+        dispatch.serve(connection, dialect, peer, group)
         if handoff and connection.is_parked:
             begun = connection.peek(READ_AHEAD).lstrip(b"\r\n")
             context.row[BEAT] = 0  # or the master might fork for it, with this worker about free
             handoff.send(arrival, begun, is_idle=not begun)
     finally:
-        os.close(fd)
+        if not (connection and connection.is_held):
+            os.close(fd)
 
 
 def run_pool_worker(context: Context, listeners: list[Listener], handoff: Handoff) -> None:
@@ -53,20 +57,28 @@ def run_pool_worker(context: Context, listeners: list[Listener], handoff: Handof
         poller.register(fd, select.EPOLLIN | select.EPOLLEXCLUSIVE)
     for fd in (context.retire, wake_on_term()):
         poller.register(fd, select.EPOLLIN)
-    row = context.row
-    while True:
-        row[BEAT] = 0
-        ((fd, _),) = poller.poll(-1, 1)
-        if fd in by_fd:
-            work = _accept(context, by_fd[fd], handoff)
-        elif fd == handoff.fd and not is_ready(context.lifeline):
-            context.beat()
-            work = (handed := handoff.receive()) and handed[:2]
-        else:
-            return
-        if work:
-            row[CONNECTIONS] += 1
-            serve(context, *work, handoff, _BRIEF_WAIT)
+    row, group = context.row, PutGroup(context)
+    # Puts must not wait behind a get that waits for an upstream, or for --max-rate.
+    is_grouping = context.config.pack and not (context.store.cache_name or context.config.max_rate)
+    try:
+        while True:
+            if not (events := group.may_await_another() and poller.poll(0, 1)):
+                group.commit()
+                row[BEAT] = 0
+                events = poller.poll(-1, 1)
+            ((fd, _),) = events
+            if fd in by_fd:
+                work = _accept(context, by_fd[fd], handoff)
+            elif fd == handoff.fd and not is_ready(context.lifeline):
+                context.beat()
+                work = (handed := handoff.receive()) and handed[:2]
+            else:
+                return
+            if work:
+                row[CONNECTIONS] += 1
+                serve(context, *work, handoff, _BRIEF_WAIT, group if is_grouping else None)
+    finally:
+        group.commit()
 
 
 def _accept(context: Context, listener: Listener, handoff: Handoff) -> tuple[Arrival, bytes] | None:

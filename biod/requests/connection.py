@@ -33,6 +33,7 @@ class Connection(Channel):
     """
 
     is_encrypted = False
+    is_held = False  # a group of puts will answer it, and close it
 
     def __init__(self, context: Context, reader: int, writer: int, buffered: bytes) -> None:
         super().__init__(reader, writer, buffered)
@@ -68,7 +69,7 @@ class Connection(Channel):
 
     def has_buffered(self) -> bool:
         """Has input come that waiting on the descriptor would not show?"""
-        return self._position < len(self._buffer)
+        return self.buffered() > 0
 
     def finish(self) -> None:
         """Say whatever must come before the close."""

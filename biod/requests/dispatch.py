@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
     from biod.process.context import Context
     from biod.requests.access import Peer
+    from biod.requests.group_commit import PutGroup
     from biod.requests.listeners import Arrival
     from biod.settings.config import Config
 
@@ -71,10 +72,14 @@ def connect(context: Context, dialect: str, reader: int, writer: int, data: byte
     return kind(context, reader, writer, data)
 
 
-def serve(connection: Connection, dialect: str, peer: Peer) -> None:
-    """Serve a connection to its end. The caller closes it."""
+def serve(connection: Connection, dialect: str, peer: Peer, group: PutGroup | None = None) -> None:
+    """Serve a connection to its end. The caller closes it, unless the group holds it."""
     verbs = Verbs(connection.context, peer)
     try:
+        if group and (
+            dialect in DIALECTS or connection.peek(len(framed.OPENING)) == framed.OPENING
+        ):
+            group.commit()
         if dialect in DIALECTS:
             _added(dialect).serve(verbs, connection, dialect)
             connection.finish()
@@ -84,7 +89,7 @@ def serve(connection: Connection, dialect: str, peer: Peer) -> None:
         if line.startswith(framed.OPENING):
             FramedSession(verbs, connection, dialect == TWO_STAGE).run(line)
         elif line:
-            ClassicRequest(verbs, connection, dialect == TWO_STAGE).run(line)
+            ClassicRequest(verbs, connection, dialect == TWO_STAGE, group).run(line)
     except ConnectionLost as error:
         verbs.explain("connection", error)
     finally:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from biod.layers import LAYERS
 from biod.process.context import ConnectionLost
+from biod.requests.inbox import read_body, read_gets
 from biod.requests.outbox import Outbox
 from biod.requests.verbs import FAILURES, Verbs
 from blobio import udig as udigs
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
 
 _MOST_DISCARDED = 16 << 20  # past this, closing is cheaper than reading a refused body
 _YIELD_CHECK_EVERY = 256
-_LONGEST_RUN = 2048  # gets that are looked up, or fetched by a cache, together
-_GETS_AT_A_TIME = 4096  # bytes
 
 
 class FramedSession:
@@ -70,7 +69,7 @@ class FramedSession:
                     return framed.BYE
                 if self._served and context.should_yield():
                     return framed.BYE
-            if connection.peek(len(framed.GET)) == framed.GET and (wanted := self._read_gets()):
+            if connection.peek(len(framed.GET)) == framed.GET and (wanted := read_gets(connection)):
                 if not self._serve_gets(wanted):
                     return framed.BYE
             elif not (line := connection.read_line(framed.MAX_HEAD)):
@@ -91,7 +90,7 @@ class FramedSession:
     def _serve_one(self, line: bytes) -> bool:
         verb, size, arguments = framed.parse_head(line)
         self.outbox.settle(but_for="put" if verb == "stash" else verb)
-        self.body = self._read_body(size) if size else None
+        self.body = read_body(self.connection, size) if size else None
         try:
             handler = _HANDLERS.get(verb)
             if handler is None and verb in _ADDED:
@@ -117,43 +116,22 @@ class FramedSession:
             raise error
         self.outbox.add(framed.format_refusal(refusal))
 
-    def _read_gets(self) -> list[str]:
-        """Take the gets of whole blobs that are next in line, so that the store sees them all."""
-        connection, wanted = self.connection, list[str]()
-        while len(wanted) < _LONGEST_RUN:
-            more, length = framed.parse_gets(ahead := connection.peek(_GETS_AT_A_TIME))
-            connection.read_exactly(length)
-            wanted += more
-            if not more and (len(wanted) < 2 or b"\n" in ahead or not connection.absorb()):
-                break
-            if not more and len(ahead) >= framed.MAX_HEAD:
-                break
-        return wanted
-
     def _serve_gets(self, wanted: list[str]) -> bool:
         """Return False if the session should end, with the rest unanswered."""
         self.outbox.settle()
-        verbs, blobs = self.verbs, None
+        verbs, blobs = self.verbs, self.verbs.store.open_many(wanted)
         for udig in wanted:
             self.request = request = Request("get", udig)
             try:
                 verbs.permit("get")
-                blobs = blobs or verbs.store.open_many(wanted)
                 if not isinstance(blob := next(blobs), Blob):
                     raise blob
-                self._send_blob(request, blob)
+                self.finish(request, self.outbox.send_blob(request, blob))
             except FAILURES as error:
                 self._refuse("get", error)
             if not self._may_go_on():
                 return False
         return True
-
-    def _read_body(self, size: int) -> Iterator[bytes]:
-        if size != UNKNOWN_SIZE:
-            yield from self.connection.read_chunks(size)
-            return
-        while size := framed.parse_piece(self.connection.read_line(framed.MAX_HEAD)):
-            yield from self.connection.read_chunks(size)
 
     def _discard_body(self, size: int) -> bool:
         if size > _MOST_DISCARDED:
@@ -192,44 +170,7 @@ class FramedSession:
             arguments = arguments[:1]
         request = self.begin("get", arguments)
         blob = self.verbs.open(request, partly=length != UNKNOWN_SIZE)
-        self._send_blob(request, blob, offset, length)
-
-    def _send_blob(
-        self, request: Request, blob: Blob, offset: int = 0, length: int = UNKNOWN_SIZE
-    ) -> None:
-        reply = framed.OK
-        try:
-            if length == UNKNOWN_SIZE and blob.data is not None:
-                request.size = blob.size
-                reply = b"ok %d\n%b" % (blob.size, blob.data)
-            else:
-                offset = min(offset, blob.size)
-                length = blob.size if length == UNKNOWN_SIZE else min(length, blob.size - offset)
-                self._send_range(request, blob, offset, length)
-        finally:
-            blob.close()
-        self.finish(request, reply)
-
-    def _send_range(self, request: Request, blob: Blob, offset: int, length: int) -> None:
-        if (
-            length
-            and not self.verbs.must_verify(blob, length)
-            and self.connection.can_sendfile(blob)
-        ):
-            self.outbox.add(framed.format_head("part", length, str(length)))
-            self.outbox.flush()
-            self.connection.sendfile(blob, offset, length)
-            request.size = length
-        else:
-            self._send_parts(request, self.verbs.read(blob, offset, length), length)
-
-    def _send_parts(self, request: Request, chunks: Iterator[bytes], total: int) -> None:
-        for chunk in chunks:
-            if chunk:
-                self.outbox.add(framed.format_head("part", len(chunk), str(total)))
-                self.outbox.flush()
-                self.connection.write(chunk)
-                request.size += len(chunk)
+        self.finish(request, self.outbox.send_blob(request, blob, offset, length))
 
     def do_put(self, size: int, arguments: list[str]) -> None:
         request, intake = self._receive("put", size, arguments)
@@ -272,7 +213,7 @@ class FramedSession:
         self.verbs.permit("take")
         with self.verbs.context.root.claim(request.udig) as claim:
             request.chat = "ok,"
-            self._send_parts(request, claim.blob.chunks(), claim.blob.size)
+            self.outbox.send_parts(request, claim.blob.chunks(), claim.blob.size)
             self.outbox.add(framed.OK)
             answer = self._hear_answer()
             if answer == "ok":

@@ -5,10 +5,13 @@ from __future__ import annotations
 import resource
 import time
 
+from blobio.blob import UNKNOWN_SIZE, Blob
 from blobio.wire import framed
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Iterator
+
     from biod.requests.connection import Connection
     from biod.requests.verbs import Verbs
     from blobio.records.format import Request
@@ -39,6 +42,39 @@ class Outbox:
         self._reply_bytes += len(reply)
         if self._reply_bytes >= _SEND_AT:
             self.flush()
+
+    def send_blob(
+        self, request: Request, blob: Blob, offset: int = 0, length: int = UNKNOWN_SIZE
+    ) -> bytes:
+        """Send a blob or a range, and close it. Return the message that follows the record."""
+        try:
+            if length == UNKNOWN_SIZE and blob.data is not None:
+                request.size = blob.size
+                return b"ok %d\n%b" % (blob.size, blob.data)
+            offset = min(offset, blob.size)
+            length = blob.size if length == UNKNOWN_SIZE else min(length, blob.size - offset)
+            self._send_range(request, blob, offset, length)
+            return framed.OK
+        finally:
+            blob.close()
+
+    def _send_range(self, request: Request, blob: Blob, offset: int, length: int) -> None:
+        verbs, connection = self._verbs, self._connection
+        if length and not verbs.must_verify(blob, length) and connection.can_sendfile(blob):
+            self.add(framed.format_head("part", length, str(length)))
+            self.flush()
+            connection.sendfile(blob, offset, length)
+            request.size = length
+        else:
+            self.send_parts(request, verbs.read(blob, offset, length), length)
+
+    def send_parts(self, request: Request, chunks: Iterator[bytes], total: int) -> None:
+        for chunk in chunks:
+            if chunk:
+                self.add(framed.format_head("part", len(chunk), str(total)))
+                self.flush()
+                self._connection.write(chunk)
+                request.size += len(chunk)
 
     def add_put(self, request: Request, intake: Intake) -> None:
         """Take over a whole upload. It is answered once its group is durable."""

@@ -74,9 +74,9 @@ class Places(Store):
         raise not_found(udig)
 
     def open_many(self, udigs: Sequence[str]) -> Iterator[Blob | Failure]:
-        if not (packs := self.packs()):
+        if self._packs is None:
             return super().open_many(udigs)
-        return packs.open_many(udigs, self.try_open)
+        return self._packs.open_many(udigs, self.try_open)
 
     def find(self, udig: str) -> Blob | None:
         if self._packs is None:

@@ -62,6 +62,12 @@ def test_request_lines_round_trip(verb, name):
     assert classic.parse_request(line) == classic.parse_request(line[:-1] + b"\r\n") == (verb, name)
 
 
+@given(st.lists(udigs), st.binary() | udigs.map(lambda udig: f"get 0 {udig}".encode()))
+def test_a_run_of_gets_ends_where_anything_else_begins(names, rest):
+    run = b"".join(framed.format_head("get", 0, name) for name in names)
+    assert framed.parse_gets(run + rest) == (names, len(run))
+
+
 @given(
     st.from_regex(r"[a-z]{1,9}", fullmatch=True), sizes | st.just(-1), st.lists(udigs, max_size=3)
 )

@@ -57,6 +57,8 @@ def frames(data):
         assert framed.format_refusal(refusal).count(b"\n") == 1
     if head := attempt(framed.parse_head, data):
         assert head[0] and -1 <= head[1] < 1 << 63
+    wanted, length = framed.parse_gets(data)
+    assert data[:length] == b"".join(framed.format_head("get", 0, udig) for udig in wanted)
 
 
 @target(

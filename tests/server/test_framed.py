@@ -7,6 +7,7 @@ import socket
 import pytest
 from support.framed import Session
 from support.harness import MIB, blob_file, damage, peak_memory, sha, sha256, summary, wait_until
+from support.packs import damage_stored
 
 
 @pytest.fixture
@@ -54,6 +55,34 @@ def test_pipelined_requests_are_answered_in_order_with_one_record_each(session):
         ("eat", sha256(b), "ok", 0),
         ("get", sha(a), "ok", 0),
     ]
+
+
+@pytest.mark.parametrize("storage", [(), ("--pack",)], ids=["tree", "packs"])
+def test_a_run_of_gets_is_answered_as_each_would_be_alone(serve, root, storage):
+    server = serve(*storage, "--prefork", 1)
+    blobs = [b"small", b"", b"text " * 999, os.urandom(2 * MIB), os.urandom(999)]
+    udigs = [server.put(blob) for blob in blobs]
+    damage_stored(root, udigs[4], blobs[4])
+    script = [(f"get 0 {udig}", (blob,)) for udig, blob in zip(udigs[:4], blobs, strict=False)]
+    script += [(f"get 0 {udigs[4]}", 74), (f"get 0 {udigs[4]}", 2), (f"get 0 {sha(b'no')}", 2)]
+    script += [(f"get  0 {udigs[0]}\r", (b"small",)), (f"get 0 {udigs[0].upper()}", 22)]
+    script += [(f"put 1 {sha(b'x')}\nxget 0 {sha(b'x')}", (sha(b"x"), b"")), ("", (b"x",))]
+    script += script[:2] * 1500
+    session = Session(server)
+    session.sock.sendall("".join(f"{line}\n" for line, _ in script if line).encode())
+    assert [session.reply() for _ in script] == [expected for _, expected in script]
+    session.close()
+    gets = [(record.udig, record.chat) for record in server.records() if record.verb == "get"]
+    assert gets[:5] == [*((udig, "ok") for udig in udigs[:4]), (udigs[4], "no")]
+    assert len(gets) == len(script) - 2
+
+
+def test_a_run_of_gets_is_held_to_the_rules(serve):
+    server = serve("--pack", "--rule", "deny get from all", "--rule", "allow all from all")
+    session, udig = Session(server), server.put(b"x")
+    session.sock.sendall(f"get 0 {udig}\n".encode() * 3)
+    assert [session.reply() for _ in range(3)] == [13] * 3
+    session.close()
 
 
 def test_a_body_in_pieces_and_a_half_close(session):

@@ -120,6 +120,22 @@ class Model:
                     assert blob.read() == self.data[udig]
             self.commit([(udig, self.tenures[udig])])
 
+    def read_while_moving(self):
+        """The places of a run are looked up at its start, and are out of date by its end."""
+        udigs = self.some(30)
+        for udig, blob in zip(udigs, self.store.open_many(udigs), strict=True):
+            if udig in self.tenures:
+                with blob:
+                    assert blob.read() == self.data[udig]
+            else:
+                assert isinstance(blob, blobio.NotFound)
+            if self.dice.random() < 0.1:
+                self.dice.choice([self.compact_partly, self.move, self.reopen])()
+
+    def end_pack_early(self):
+        with self.store.packs().log.mutex:
+            self.store.packs().log.try_begin_pack_early()
+
     def reopen(self):
         self.store.close()
 
@@ -178,6 +194,7 @@ def test_the_store_agrees_with_its_model(root, seed, monkeypatch):
     m = Model(root, seed)
     steps = [m.put, m.put, m.take, m.take, m.keep, m.name, m.forget, m.prune, m.move] * 2
     steps += [m.compact_partly, m.damage, m.reopen, m.lose_index, m.be_killed, m.be_killed]
+    steps += [m.read_while_moving, m.end_pack_early]
     for _ in range(150):
         m.dice.choice(steps)()
         m.check()

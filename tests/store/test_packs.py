@@ -140,6 +140,15 @@ def test_the_arborist_frees_what_was_taken_and_compact_leaves_no_trace(serve, ro
     assert [blob in left for blob in blobs] == [False] * 31 + [True] * 9
 
 
+def test_the_arborist_ends_a_pack_that_is_nearly_full(serve, root):
+    server = serve("--pack")
+    blobs = noise(50, MIB)
+    with server.connect() as client:
+        udigs = client.put_many(blobs)
+        wait_until(lambda: len(pack_files(root)) == 2, "the next pack")
+        assert list(client.get_many(udigs)) == blobs
+
+
 def test_a_full_disk_is_emptied_by_takes(serve, root, mount):
     mount("-t", "tmpfs", "-o", "size=24m", "tmpfs", root / "data")
     server, blobs = serve("--pack", "--prefork", 2), []

@@ -58,7 +58,7 @@ class PackStore:
         mutex, keys = self.log.mutex, [key_of(udig) for udig in udigs]
         try:
             places = self._places(keys)
-        except OSError:
+        except (BlobioError, OSError):
             places = [None] * len(udigs)
         for udig, key, place in zip(udigs, keys, places, strict=True):
             try:
