@@ -94,7 +94,7 @@ def _loaded(transport: Transport, names: Iterable[str]) -> Iterator[bytes]:
 
 def _listed() -> Iterator[str]:
     with open_input("-") as stdin:
-        for entry in read_listing(stdin, "standard input", takes_digests=True):
+        for entry in read_listing(stdin, "standard input"):
             if isinstance(entry, UsageError):
                 raise entry
             yield entry[0]

@@ -121,7 +121,7 @@ def _read_listing(root: Root, bucket: BucketGc | None, sql: sqlite3.Connection, 
     """Return a reason to think that it is another root's. A bad line stops the command."""
     lines = count = here = 0
     with open_input(path) as file:
-        for batch in batched(read_listing(file, path, takes_digests=True), _BATCH):
+        for batch in batched(read_listing(file, path), _BATCH):
             udigs = []
             for entry in batch:
                 if isinstance(entry, UsageError):

@@ -75,7 +75,7 @@ class _Restore:
         self._status = max(self._status, report(error, subject))
 
     def _entries(self, listing: BufferedReader, name: str) -> Iterator[Entry]:
-        for entry in read_listing(listing, name, takes_digests=True):
+        for entry in read_listing(listing, name):
             try:
                 if isinstance(entry, UsageError):
                     raise entry

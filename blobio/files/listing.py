@@ -70,16 +70,10 @@ def _sum_path(line: re.Match[str]) -> str:
     return os.fsdecode(path.encode("utf-8", "surrogateescape"))
 
 
-def read_listing(
-    stream: io.BufferedReader, name: str, takes_digests: bool = False
-) -> Iterator[tuple[str, str] | UsageError]:
-    """Yield each line's udig and path, or the error that names the line.
-
-    A bare digest is such an error, unless the caller takes digests.
-    """
+def read_listing(stream: io.BufferedReader, name: str) -> Iterator[tuple[str, str] | UsageError]:
+    """Yield each line's udig or bare digest and its path, or the error that names the line."""
     for number, line in content_lines(stream, name):
         try:
-            udig, path = parse_entry(line)
-            yield udig if takes_digests else udigs.check(udig), path
+            yield parse_entry(line)
         except UsageError as error:
             yield UsageError(f"{name}, line {number}: {error}")

@@ -12,6 +12,7 @@ from blobio.store.packs.compaction import usage
 from blobio.tenure import OWNED
 
 PACKED = (*POOL, "--pack")
+CROWD = 64
 
 
 def _indexing_time(server):
@@ -23,8 +24,8 @@ def _indexing_time(server):
         store.close()
 
 
-def _put_rate(rig, address, count, server=None):
-    seconds = rig.replay(address, "put", random_blobs(count, SMALL), CLIENTS)
+def _put_rate(rig, address, count, server=None, clients=CLIENTS):
+    seconds = rig.replay(address, "put", random_blobs(count, SMALL), clients)
     return count / (seconds + (_indexing_time(server) if server else 0))
 
 
@@ -62,6 +63,12 @@ def packs(rig):
     race.compare("packs", "bio4d", 2)
     race.compare("packs", "tree")
     race.compare("framed", "bio4d", 12)
+
+    # More clients than workers, so that puts queue and can share their syncs.
+    crowded = {name: partial(put, clients=CROWD) for name, put in contenders.items()}
+    race = rig.race(f"4 KiB put, {CROWD} clients", "/s", crowded)
+    for peer in ("nginx", "bio4d", "tree"):
+        race.compare("packs", peer)
 
 
 def cold(rig):

@@ -162,5 +162,5 @@ def shares(data):
 
 @target(f"{UDIG}  a\\x20b\n", f"\\{'0' * 64} *a\\nb\r\n", f"SHA1 (a) = {UDIG[4:]}".encode("utf-16"))
 def listings(data):
-    entries = read_listing(io.BufferedReader(io.BytesIO(data)), "listing", takes_digests=True)
+    entries = read_listing(io.BufferedReader(io.BytesIO(data)), "listing")
     attempt(list, entries)
