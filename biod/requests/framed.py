@@ -69,7 +69,9 @@ class FramedSession:
                     return framed.BYE
                 if self._served and context.should_yield():
                     return framed.BYE
-            if connection.peek(len(framed.GET)) == framed.GET and (wanted := read_gets(connection)):
+            elif connection.peek(len(framed.GET)) == framed.GET and (
+                wanted := read_gets(connection)
+            ):
                 if not self._serve_gets(wanted):
                     return framed.BYE
             elif not (line := connection.read_line(framed.MAX_HEAD)):
