@@ -64,7 +64,7 @@ $(VENV)/installed-fuzz: $(VENV)/installed-dev
 	$(INSTALL) '.[fuzz]'
 	touch $@
 
-$(VENV)/peers/%/installed: tests/peers/%.txt
+$(VENV)/peers/%/installed: tests/peers/%.txt | $(BIN)/python
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
 	touch $@
