@@ -10,6 +10,7 @@ from biod.process.scoreboard import BEAT, CONNECTIONS
 from biod.process.signals import wake_on_term
 from biod.requests import dispatch
 from biod.requests.group_commit import PutGroup
+from biod.requests.standby import Standby
 from biod.service import log
 from blobio.errors import describe
 from blobio.unix.channel import READ_AHEAD
@@ -55,16 +56,19 @@ def run_pool_worker(context: Context, listeners: list[Listener], handoff: Handof
     poller = select.epoll()
     for fd in (*by_fd, handoff.fd):
         poller.register(fd, select.EPOLLIN | select.EPOLLEXCLUSIVE)
-    for fd in (context.retire, wake_on_term()):
+    exits = context.retire, wake_on_term()
+    for fd in exits:
         poller.register(fd, select.EPOLLIN)
-    row, group = context.row, PutGroup(context)
+    row, group, standby = context.row, PutGroup(context), Standby(context, exits)
     # Puts must not wait behind a get that waits for an upstream, or for --max-rate.
     is_grouping = context.config.pack and not (context.store.cache_name or context.config.max_rate)
     try:
         while True:
             if not (events := group.may_await_another() and poller.poll(0, 1)):
-                group.commit()
+                has_stored = group.commit()
                 row[BEAT] = 0
+                if has_stored:
+                    standby.rest_while_spare()
                 events = poller.poll(-1, 1)
             ((fd, _),) = events
             if fd in by_fd:

@@ -119,7 +119,7 @@ class Children:
                 lowest = max(lowest, fd + 1)
             os.closerange(lowest, _LAST_DESCRIPTOR)
             context = self._context
-            context.row = context.board.row(index)
+            context.row, context.row_index = context.board.row(index), index
             context.row[IS_WORKER] = role.name == "worker"
             context.retire = role.retire.fd
             log.role = role.name

@@ -38,7 +38,7 @@ class Context(Observer):
     def __init__(self, config: Config, root: Root, board: Scoreboard) -> None:
         self.configure(config, root)
         self.board = board
-        self.row = board.master
+        self.row, self.row_index = board.master, 0
         self.listening: list[Address] = []
         self.tls: SSLContext | None = None
         self.on_progress: Callable[[], None] | None = None

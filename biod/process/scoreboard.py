@@ -34,7 +34,8 @@ CONNECTIONS = 1
 CROWDED = 2  # in the master's row: clients are waiting for a worker
 IS_WORKER = 3
 GROWN = 4  # about how much disk a cache's new blobs took
-_FIRST_EVENT = 5
+GROUPED = 5  # puts that were held for a group commit
+_FIRST_EVENT = 6
 EVENT = {name: _FIRST_EVENT + index for index, name in enumerate(EVENTS)}
 
 OK, NO, BYTES, NANOSECONDS, HISTOGRAM = range(5)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 
 from biod.process.context import ConnectionLost
+from biod.process.scoreboard import GROUPED
 from biod.requests.verbs import FAILURES
 from blobio.wire.classic import NO, OK
 
@@ -32,6 +33,7 @@ class PutGroup:
         """Take over a whole upload, and the closing of its connection."""
         self._held.append((verbs, connection, request, intake))
         connection.is_held = True
+        self._context.row[GROUPED] += 1
 
     def may_await_another(self) -> bool:
         """Does it hold puts, and can they wait for one more connection?"""
@@ -40,10 +42,10 @@ class PutGroup:
         self._awaited += 1
         return self._awaited < _MOST_AWAITED
 
-    def commit(self) -> None:
-        """Store and answer the puts that are held. Call it before anything that may take long."""
+    def commit(self) -> bool:
+        """Store and answer any puts that are held. Call it before anything that may take long."""
         if not self._held:
-            return
+            return False
         held, self._held, self._awaited = self._held, [], 0
         failure = None
         try:
@@ -53,6 +55,7 @@ class PutGroup:
         for verbs, connection, request, intake in held:
             intake.close()
             _answer(verbs, connection, request, failure or intake.failure)
+        return True
 
 
 def _answer(
