@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _WINDOW = 2048  # requests sent ahead of their replies
 _WINDOW_BYTES = 8 << 20
+_REFILL_BYTES = 6 << 20  # early, so that the next uploads are ready when the server is
 _MOST_GOODBYES = 5
 _FROM_THE_WEB = (b"HTTP/", b"<", b"\x15\x03")  # a status line, a bare error page, or a TLS alert
 _HARMLESS_TWICE = ("get", "put", "eat", "keep", "has", "list")
@@ -212,7 +213,7 @@ class Sessions(Closing):
         try:
             while True:
                 batch = [] if connection else [request for _, request in window]
-                if len(window) <= _WINDOW // 2 and window_bytes <= _WINDOW_BYTES // 2:
+                if len(window) <= _WINDOW // 2 and window_bytes <= _REFILL_BYTES:
                     for message in unsent:
                         window.append(message)
                         batch.append(message[1])
