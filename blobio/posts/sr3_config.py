@@ -197,6 +197,8 @@ class _Reader:
         if not self._bindings and config.broker:
             self._bind("#", has_prefix=False)
         config.bindings = set() if settings.get("queuebind") == "False" else self._bindings or None
+        if "postbasedir" in settings:  # it replaces the first step, the default directory
+            config.steps[0] = "directory", os.path.expanduser(settings["postbasedir"]), path
         is_open = settings.get("acceptunmatched") != "False"
         self._step("accept-url" if is_open else "reject-url", "")
         if settings.get("sourcefrommessage") != "True":

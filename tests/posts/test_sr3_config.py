@@ -64,6 +64,13 @@ def test_a_public_pumps_defaults_in_any_encoding(tmp_path, encoding):
     assert ["line 3: cannot honour broker" in line for line in config.unhonoured] == [True]
 
 
+@pytest.mark.parametrize(("lines", "folder"), [("", "base"), ("directory {}/base/in", "base/in")])
+def test_files_go_to_the_post_base_dir_unless_a_directory_is_named(tmp_path, lines, folder):
+    (tmp_path / "a.conf").write_text(f"post_baseDir {tmp_path}/base\n{lines.format(tmp_path)}")
+    rules = build_rules(steps_of(read_config(str(tmp_path / "a.conf")), []), None)
+    assert rules.folders == [str(tmp_path / folder)]
+
+
 @pytest.mark.parametrize(
     ("text", "complaint"),
     [
