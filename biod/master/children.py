@@ -6,6 +6,7 @@ import os
 import time
 
 from biod.process import signals
+from biod.process.descriptors import close_all_but, table_size
 from biod.process.scoreboard import BEAT, IS_WORKER
 from biod.service import log
 from biod.service.title import set_title
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 _SETTLED_AFTER = 1.0  # a child that dies sooner than this makes the next one wait longer
 _FIRST_DELAY, _LONGEST_DELAY = 0.05, 2.0
-_LAST_DESCRIPTOR = (1 << 31) - 1
 
 
 class Signal:
@@ -90,11 +90,11 @@ class Children:
             (context.board.allot(), sorted(shared + descriptors), run)
             for run, descriptors in jobs or [(role.run, role.descriptors)]
         ]
-        pids, failure = [], None
+        pids, failure, end = [], None, table_size()
         # After each fork, every page that the master writes is copied. So it does nothing between.
         try:
             for plan in plans:
-                pids.append(os.fork() or self._become(role, *plan))
+                pids.append(os.fork() or self._become(role, end, *plan))
         except OSError as error:
             failure = error
         for pid, (index, _, _) in zip(pids, plans, strict=False):
@@ -107,17 +107,12 @@ class Children:
         return len(pids), failure
 
     def _become(
-        self, role: Role, index: int, keep: list[int], run: Callable[[Context], None]
+        self, role: Role, end: int, index: int, keep: list[int], run: Callable[[Context], None]
     ) -> NoReturn:
         status = 1
         try:
             signals.stop_waking()
-            lowest = 3
-            for fd in keep:
-                if fd > lowest:
-                    os.closerange(lowest, fd)
-                lowest = max(lowest, fd + 1)
-            os.closerange(lowest, _LAST_DESCRIPTOR)
+            close_all_but(keep, end)
             context = self._context
             context.row, context.row_index = context.board.row(index), index
             context.row[IS_WORKER] = role.name == "worker"

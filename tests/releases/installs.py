@@ -10,6 +10,7 @@ import functools
 import os
 import shutil
 import sys
+import sysconfig
 import tempfile
 import venv
 from dataclasses import dataclass
@@ -29,6 +30,8 @@ class InstalledServer(Server):
     """The biod of one install. Its `cli` and `connect` are still today's clients."""
 
     def __init__(self, install, root, *flags, under=(), env=None, **options):
+        can_fork = install.name != "e8734e5" or sysconfig.get_config_var("HAVE_CLOSE_RANGE")
+        need(can_fork, f"a Python built with close_range, without which {install.name} hangs")
         # Server names today's biod after `under`; the shell puts ours in its place.
         swap = "sh", "-c", 'shift; exec "$0" "$@"', install.bin / "biod"
         super().__init__(root, *flags, under=(*under, *swap), env=ISOLATED | (env or {}), **options)

@@ -164,6 +164,16 @@ def test_a_read_only_disk(mount, serve, root, model):
     assert len(server.records()) == 6
 
 
+def test_a_system_without_close_range(serve, model, tmp_path):
+    """Each descriptor is then closed by a call of its own, so the range must be short."""
+    refuse = "-e", "trace=close_range", "-e", "inject=close_range:error=ENOSYS"
+    tracer = need_program("strace"), "-f", "-qq", "-o", tmp_path / "trace", *refuse
+    server = serve(*model, under=tracer)
+    assert server.get(server.put(b"x")) == b"x"
+    ends = re.findall(r"close_range\(\d\d?, (\d+)", (tmp_path / "trace").read_text())
+    assert max(map(int, ends), default=0) < 1024
+
+
 def test_no_descriptors_left(serve, model):
     server = serve(*model)
     udig = server.put(b"x")
