@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from biod.requests.handoff import Handoff
     from biod.requests.listeners import Arrival, Listener
 
+_EPOLLEXCLUSIVE = 1 << 28  # a Python that was built on old headers, as conda's is, lacks the name
 _BRIEF_WAIT = 0.005
 _WORTH_A_FORK = 0.05  # a forked worker waits longer, since the next request may need another
 
@@ -55,7 +56,7 @@ def run_pool_worker(context: Context, listeners: list[Listener], handoff: Handof
     by_fd = {listener.fd: listener for listener in listeners}
     poller = select.epoll()
     for fd in (*by_fd, handoff.fd):
-        poller.register(fd, select.EPOLLIN | select.EPOLLEXCLUSIVE)
+        poller.register(fd, select.EPOLLIN | _EPOLLEXCLUSIVE)
     exits = context.retire, wake_on_term()
     for fd in exits:
         poller.register(fd, select.EPOLLIN)

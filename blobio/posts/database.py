@@ -19,7 +19,7 @@ def open_database(path: str, migrations: Sequence[str], sync_commits: bool) -> s
     Without `sync_commits`, a power cut may undo the last transactions, each as a whole.
     """
     try:
-        database = sqlite3.connect(path, _BUSY_SECONDS, isolation_level="IMMEDIATE")
+        database = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level="IMMEDIATE")
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version > len(migrations):
             raise BlobioError(f"{path} was written by a later release; upgrade blobio")

@@ -3,7 +3,7 @@
 import contextlib
 import io
 import json
-import os
+import tempfile
 
 from biod.gateway.conditions import parse_range
 from biod.gateway.faces import action_result, lfs
@@ -89,7 +89,7 @@ def packs(data):
     whole = (
         data + entries.encode([entries.blob_draft(key_of(UDIG), 2, 1, 0, b"x")], 1, len(data))[0]
     )
-    with os.fdopen(os.memfd_create("pack"), "wb", buffering=0) as file:
+    with tempfile.TemporaryFile(buffering=0) as file:
         file.write(whole)
         found = list(entries.scan(file.fileno(), 1, 0, len(whole)))
     assert any(entry[0] <= len(data) < entries.end_of(entry) for entry in found)

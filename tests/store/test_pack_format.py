@@ -1,7 +1,7 @@
 """A pack's bytes, against docs/pack-format.md."""
 
-import os
 import struct
+import tempfile
 import zlib
 
 import zstandard
@@ -29,7 +29,7 @@ def written(drafts):
 
 
 def scanned(data, pack=3):
-    with os.fdopen(os.memfd_create("pack"), "wb", buffering=0) as file:
+    with tempfile.TemporaryFile(buffering=0) as file:
         file.write(data)
         found = entries.scan(file.fileno(), pack, 0, len(data))
         return [(entry[0], entry[1], entries.intact_body(file.fileno(), entry)) for entry in found]

@@ -82,7 +82,9 @@ class Database(Handle):
             return sqlite3.connect(uri, uri=True, check_same_thread=False)
         if not os.path.exists(path):
             self._create(path)
-        sql = sqlite3.connect(path, _PATIENCE / 1000, isolation_level=None, check_same_thread=False)
+        sql = sqlite3.connect(
+            path, timeout=_PATIENCE / 1000, isolation_level=None, check_same_thread=False
+        )
         sql.execute(f"PRAGMA cache_size = -{_CACHE}")
         sql.execute("PRAGMA journal_size_limit = 1048576")
         return sql
