@@ -34,7 +34,8 @@ def test_an_objects_trouble_costs_only_that_object(backed, proxy, ceph, prefix, 
     proxy.rule = lambda seen: faults.get(seen.key[len(prefix) + 1 :])
     server = backed(listen=WITH_HTTP)
     said = server.cli("flush", status=1).stderr.decode()
-    assert any(udig in said for udig in faults) and "more failed too" in said
+    # The first failure is named, and that may be the damaged blob.
+    assert any(udig in said for udig in (*faults, udigs[-1])) and "more failed too" in said, said
     good = set(udigs[:-1]) - faults.keys()
     assert ceph.keys(prefix) == good and dirty(server) == 5
     assert all(proxy.count("PUT", udig) == 1 for udig in good)
