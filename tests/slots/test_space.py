@@ -8,7 +8,7 @@ import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from support.harness import BIOD, MIB, cli, run
+from support.harness import BIOD, MIB, cli, run, wait_until
 from support.slot_grid import Farm, bucket, create_on, heard_warnings
 from support.slot_wire import Slots, write
 
@@ -26,6 +26,9 @@ def gauges(server):
 
 def test_the_quota_holds_against_racing_writers_and_the_gauges_follow(serve):
     server = serve("--slot-quota", "1M", listen=["127.0.0.1:0", "http://127.0.0.1:0"])
+    # A count can miss the writes under way, so let the one at the start finish.
+    ledger = server.root / "run/slot-usage"
+    wait_until(lambda: ledger.exists() and any(ledger.read_bytes()), "the first count")
 
     def store(_):
         with Slots(server, to_base32(os.urandom(16))) as slot:
